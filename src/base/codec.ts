@@ -1,0 +1,209 @@
+/** Binary codecs that compose. Decoding checks every length and tag, and throws only DecodeError. */
+export interface Codec<T> {
+  write(out: Writer, value: T): void;
+  read(from: Reader): T;
+}
+
+export class DecodeError extends Error {
+  override readonly name = "DecodeError";
+}
+
+export class Writer {
+  buffer = Buffer.allocUnsafeSlow(64 * 1024);
+  length = 0;
+
+  reserve(count: number): void {
+    if (this.length + count <= this.buffer.length) return;
+    const grown = Buffer.allocUnsafeSlow(Math.max(this.buffer.length * 2, this.length + count));
+    this.buffer.copy(grown, 0, 0, this.length);
+    this.buffer = grown;
+  }
+}
+
+export class Reader {
+  offset = 0;
+  constructor(readonly buffer: Buffer) {}
+
+  /** Moves past `count` bytes and returns where they start. */
+  take(count: number): number {
+    const start = this.offset;
+    if (count > this.buffer.length - start) throw new DecodeError("the data ends too early");
+    this.offset += count;
+    return start;
+  }
+}
+
+const idleWriters: Writer[] = [];
+const KEPT_WRITER_BYTES = 1024 * 1024;
+
+export function encode<T>(codec: Codec<T>, value: T): Buffer {
+  const out = idleWriters.pop() ?? new Writer();
+  out.length = 0;
+  codec.write(out, value);
+  const encoded = Buffer.allocUnsafe(out.length);
+  out.buffer.copy(encoded, 0, 0, out.length);
+  if (out.buffer.length <= KEPT_WRITER_BYTES) idleWriters.push(out);
+  return encoded;
+}
+
+/** Byte fields of the result are views of `data`, not copies. */
+export function decode<T>(codec: Codec<T>, data: Uint8Array): T {
+  const from = new Reader(Buffer.isBuffer(data) ? data : Buffer.from(data.buffer, data.byteOffset, data.length));
+  const value = codec.read(from);
+  if (from.offset !== data.length) throw new DecodeError("bytes are left over");
+  return value;
+}
+
+/** A whole number from 0 to 2^53 - 1, seven bits to a byte. */
+export const uint: Codec<number> = {
+  write(out, value) {
+    if (!Number.isSafeInteger(value) || value < 0) throw new RangeError(`${value} is not an unsigned integer`);
+    out.reserve(8);
+    let rest = value;
+    for (; rest >= 128; rest = Math.floor(rest / 128)) out.buffer[out.length++] = (rest & 127) | 128;
+    out.buffer[out.length++] = rest;
+  },
+  read(from) {
+    let value = 0;
+    for (let scale = 1; scale <= 2 ** 49; scale *= 128) {
+      const byte = from.buffer[from.take(1)] as number;
+      value += (byte & 127) * scale;
+      if (byte < 128 && value <= Number.MAX_SAFE_INTEGER) return value;
+    }
+    throw new DecodeError("a number is too large");
+  },
+};
+
+export const bool: Codec<boolean> = {
+  write: (out, value) => uint.write(out, value ? 1 : 0),
+  read(from) {
+    const value = uint.read(from);
+    if (value > 1) throw new DecodeError("a flag is neither 0 nor 1");
+    return value === 1;
+  },
+};
+
+export const bytes: Codec<Buffer> = {
+  write(out, value) {
+    uint.write(out, value.length);
+    out.reserve(value.length);
+    out.buffer.set(value, out.length);
+    out.length += value.length;
+  },
+  read(from) {
+    const start = from.take(uint.read(from));
+    return from.buffer.subarray(start, from.offset);
+  },
+};
+
+export const text: Codec<string> = {
+  write(out, value) {
+    const length = value === "" ? 0 : Buffer.byteLength(value);
+    uint.write(out, length);
+    if (length === 0) return;
+    out.reserve(length);
+    out.length += out.buffer.write(value, out.length);
+  },
+  read(from) {
+    const start = from.take(uint.read(from));
+    return start === from.offset ? "" : from.buffer.toString("utf8", start, from.offset);
+  },
+};
+
+export function list<T>(item: Codec<T>): Codec<readonly T[]> {
+  return {
+    write(out, values) {
+      uint.write(out, values.length);
+      for (const value of values) item.write(out, value);
+    },
+    read(from) {
+      const count = uint.read(from);
+      if (count > from.buffer.length - from.offset) throw new DecodeError("a list is longer than the data");
+      const values: T[] = [];
+      for (let index = 0; index < count; index++) values.push(item.read(from));
+      return values;
+    },
+  };
+}
+
+export function optional<T>(inner: Codec<T>): Codec<T | undefined> {
+  return {
+    write(out, value) {
+      bool.write(out, value !== undefined);
+      if (value !== undefined) inner.write(out, value);
+    },
+    read: (from) => (bool.read(from) ? inner.read(from) : undefined),
+  };
+}
+
+type Fields<T> = { readonly [K in keyof T]-?: Codec<T[K]> };
+
+/** Fields are written in the order given, without names: changing that order changes the format. */
+export function struct<T>(fields: Fields<T>): Codec<T> {
+  const names = Object.keys(fields) as (keyof T)[];
+  const codecs = Object.values(fields) as Codec<T[keyof T]>[];
+  return {
+    write(out, value) {
+      for (let index = 0; index < names.length; index++) codecs[index]?.write(out, value[names[index] as keyof T]);
+    },
+    read(from) {
+      const value = {} as T;
+      for (let index = 0; index < names.length; index++) {
+        value[names[index] as keyof T] = codecs[index]?.read(from) as T[keyof T];
+      }
+      return value;
+    },
+  };
+}
+
+/** A variant's tag is its place in `variants`, so new ones go last. */
+export function union<T extends { readonly type: string }>(
+  variants: { readonly [K in T["type"]]: Fields<Omit<Extract<T, { type: K }>, "type">> },
+): Codec<T> {
+  const types = Object.keys(variants) as T["type"][];
+  const codecs = types.map((type) => struct(variants[type]) as Codec<object>);
+  return {
+    write(out, value) {
+      const tag = types.indexOf(value.type);
+      uint.write(out, tag);
+      codecs[tag]?.write(out, value);
+    },
+    read(from) {
+      const tag = uint.read(from);
+      const codec = codecs[tag];
+      if (codec === undefined) throw new DecodeError(`unknown variant ${tag}`);
+      const value = codec.read(from) as { type: string };
+      value.type = types[tag] as string;
+      return value as T;
+    },
+  };
+}
+
+export function oneOf<const T extends string>(...names: readonly T[]): Codec<T> {
+  return {
+    write: (out, value) => uint.write(out, names.indexOf(value)),
+    read(from) {
+      const name = names[uint.read(from)];
+      if (name === undefined) throw new DecodeError(`expected one of ${names.join(", ")}`);
+      return name;
+    },
+  };
+}
+
+/** Remembers each immutable value's bytes, for values that go to several peers and to the disk. */
+export function encodedOnce<T extends object>(inner: Codec<T>): Codec<T> {
+  const known = new WeakMap<T, Buffer>();
+  return {
+    write(out, value) {
+      const encoded = known.get(value) ?? encode(inner, value);
+      known.set(value, encoded);
+      bytes.write(out, encoded);
+    },
+    read(from) {
+      const encoded = bytes.read(from);
+      const value = decode(inner, encoded);
+      known.set(value, encoded);
+      return value;
+    },
+  };
+}

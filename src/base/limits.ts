@@ -1,0 +1,17 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** The fixed bounds of the product. docs/limits.md lists them for users. */
+export const LIMITS = {
+  /** All messages of one call together. */
+  requestBytes: 4 * MiB,
+  replyBytes: 4 * MiB,
+  metadataBytes: 16 * KiB,
+  idBytes: 256,
+  callsInFlight: 8192,
+  bytesInFlight: 128 * MiB,
+  peerQueueBytes: 64 * MiB,
+  storedReplies: 50_000,
+  storedReplyBytes: 64 * MiB,
+  members: 16,
+} as const;

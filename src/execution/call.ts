@@ -1,0 +1,97 @@
+import { bytes, type Codec, list, optional, struct, text, uint } from "../base/codec.js";
+
+/** One metadata value. A text value is kept as its Latin-1 bytes; keys that end in -bin are binary. */
+export interface Header {
+  readonly key: string;
+  readonly value: Buffer;
+}
+
+/** What a caller asked for. Between the entry replica and the executor it travels as opaque bytes. */
+export interface Call {
+  /** A gRPC path such as /shop.Shop/Checkout, or the name of a system method. */
+  readonly method: string;
+  /** Empty when the caller gave none; such a call leaves nothing in the reply table. */
+  readonly requestId: string;
+  /** A position that was stable before the first attempt left, so any earlier run of this call lies after it. */
+  readonly floor: number | undefined;
+  readonly metadata: readonly Header[];
+  /** One message, or all of a client stream. */
+  readonly messages: readonly Buffer[];
+}
+
+/** What the caller gets: everything that gRPC can carry back. */
+export interface Outcome {
+  readonly code: number;
+  readonly details: string;
+  readonly headers: readonly Header[];
+  readonly trailers: readonly Header[];
+  readonly messages: readonly Buffer[];
+}
+
+/** An outcome with the place and priority of the run that produced it. */
+export interface Reply {
+  readonly position: number;
+  readonly priority: number;
+  readonly outcome: Outcome;
+}
+
+const headers = list(struct<Header>({ key: text, value: bytes }));
+
+export const callCodec: Codec<Call> = struct<Call>({
+  method: text,
+  requestId: text,
+  floor: optional(uint),
+  metadata: headers,
+  messages: list(bytes),
+});
+
+export const outcomeCodec: Codec<Outcome> = struct<Outcome>({
+  code: uint,
+  details: text,
+  headers,
+  trailers: headers,
+  messages: list(bytes),
+});
+
+export const replyCodec: Codec<Reply> = struct<Reply>({ position: uint, priority: uint, outcome: outcomeCodec });
+
+/** The gRPC status codes that replicas produce themselves, so that the core needs no gRPC import. */
+export const Code = {
+  ok: 0,
+  cancelled: 1,
+  unknown: 2,
+  invalidArgument: 3,
+  deadlineExceeded: 4,
+  notFound: 5,
+  resourceExhausted: 8,
+  failedPrecondition: 9,
+  aborted: 10,
+  unimplemented: 12,
+  internal: 13,
+  unavailable: 14,
+} as const;
+
+/**
+ * The trailer that marks a status as ours rather than a handler's.
+ * "not-run": this attempt had no effect. "unknown": it may have run, or may still run.
+ * "forgotten": this attempt had no effect, and the reply table no longer says whether an earlier one had.
+ */
+export const FATE_TRAILER = "eropsar-outcome";
+export type Fate = "not-run" | "unknown" | "forgotten";
+
+export function success(...messages: Buffer[]): Outcome {
+  return { code: Code.ok, details: "", headers: [], trailers: [], messages };
+}
+
+export function failure(code: number, details: string, trailers: readonly Header[] = []): Outcome {
+  return { code, details, headers: [], trailers, messages: [] };
+}
+
+export function refusal(code: number, details: string, fate: Fate, trailers: readonly Header[] = []): Outcome {
+  return failure(code, details, [{ key: FATE_TRAILER, value: Buffer.from(fate) }, ...trailers]);
+}
+
+/** System methods are ours: migrations, the priority table, digests. No gRPC path starts like this. */
+export function isSystemMethod(method: string): boolean {
+  return method.startsWith("eropsar:");
+}

@@ -1,0 +1,252 @@
+import { crc32 } from "node:zlib";
+import { assert, present } from "../base/assert.js";
+import { decode, encode } from "../base/codec.js";
+import { LIMITS } from "../base/limits.js";
+import { type Call, Code, callCodec, isSystemMethod, type Outcome, refusal, replyCodec } from "./call.js";
+import type { Machine } from "./machine.js";
+import type { Command, Job, Report } from "./protocol.js";
+import { ReplyTable, type ReplyTableBounds, replyKey, type TableMark } from "./reply-table.js";
+
+export interface ExecutorHost {
+  report(report: Report): void;
+  /** Monotonic milliseconds. */
+  now(): number;
+  /** Calls `resume()` after the delay, in place of any earlier request. 0 means once waiting commands are read. */
+  resumeIn(delayMs: number): void;
+  /** The executor has just committed a system request, and has run nothing after it. */
+  committedSystemCall(method: string, position: number): void;
+  /** A fault of this replica. The executor does nothing more. */
+  failed(error: unknown): void;
+}
+
+export interface ExecutorOptions {
+  /** Handlers share the thread that does consensus, so a less urgent one would hold up a finished reply. */
+  readonly sharesThread: boolean;
+  readonly replyTable?: ReplyTableBounds;
+  readonly commitEveryMs?: number;
+}
+
+/** A job that has started since the last commit. */
+interface Started {
+  readonly job: Job;
+  readonly method: string;
+  readonly tableBefore: TableMark;
+  readonly runsBefore: number;
+}
+
+const COMMIT_EVERY_MS = 100;
+/** SQLite slows down sharply past about a thousand open savepoints. */
+const MAX_UNCOMMITTED = 1000;
+const SLICE_MS = 2;
+
+/** Runs History in order, ahead of stability, and undoes what the scheduler takes back. */
+export class Executor {
+  readonly #table: ReplyTable;
+  /** History after `#committed`; the first `#started.length` jobs have been started. */
+  #jobs: Job[] = [];
+  #started: Started[] = [];
+  #running: Started | undefined;
+  #committed: number;
+  #stable: number;
+  #version = 0;
+  #runs = 0;
+  #commitDueAt = Number.POSITIVE_INFINITY;
+  #reader: { position: number; priority: number } | undefined;
+  #resuming = false;
+  #failed = false;
+
+  constructor(
+    private readonly machine: Machine,
+    private readonly host: ExecutorHost,
+    private readonly options: ExecutorOptions,
+  ) {
+    const { position, forgotten, chunks } = machine.load();
+    const bounds = options.replyTable ?? { replies: LIMITS.storedReplies, bytes: LIMITS.storedReplyBytes };
+    this.#table = new ReplyTable(bounds, forgotten, chunks);
+    this.#committed = position;
+    this.#stable = position;
+  }
+
+  get committed(): number {
+    return this.#committed;
+  }
+
+  /** The job in progress, if any. */
+  get running(): { readonly position: number; readonly job: Job } | undefined {
+    return this.#running && { position: this.#lep + 1, job: this.#running.job };
+  }
+
+  get #lep(): number {
+    return this.#committed + this.#started.length - (this.#running ? 1 : 0);
+  }
+
+  handle(commands: readonly Command[]): void {
+    this.#guarded(() => {
+      for (const command of commands) this.#obey(command);
+    });
+    this.resume();
+  }
+
+  /** Starts the job in progress again. For a host that has cut off the executor's stack in the midst of a handler. */
+  abandonRun(): void {
+    this.#resuming = false;
+    this.#guarded(() => this.#rollBackTo(this.#lep));
+  }
+
+  resume(): void {
+    if (this.#resuming) return;
+    this.#resuming = true;
+    this.#guarded(() => this.#work());
+    this.#resuming = false;
+  }
+
+  #guarded(action: () => void): void {
+    if (this.#failed) return;
+    try {
+      action();
+    } catch (error) {
+      this.#fail(error);
+    }
+  }
+
+  #fail(error: unknown): void {
+    this.#failed = true;
+    this.host.failed(error);
+  }
+
+  #obey(command: Command): void {
+    if (command.type === "history") {
+      assert(command.from > this.#stable, "stable positions never change");
+      this.#rollBackTo(command.from - 1);
+      const replaced = this.#jobs.splice(command.from - 1 - this.#committed);
+      const known = new Map([...replaced, ...command.jobs].map((job) => [job.serial, job]));
+      for (const serial of command.serials) this.#jobs.push(present(known.get(serial), "a job named by History"));
+      this.#version = command.version;
+    } else if (command.type === "stable") {
+      this.#stable = Math.max(this.#stable, command.position);
+    } else if (command.type === "commit") {
+      if (command.position <= this.#committed) return;
+      this.#reader = {
+        position: Math.min(command.position, this.#reader?.position ?? command.position),
+        priority: Math.min(command.priority, this.#reader?.priority ?? command.priority),
+      };
+    } else {
+      const found = this.#table.find(replyKey(command.clientId, command.requestId));
+      const reply = found && found.position <= this.#stable ? found.reply : undefined;
+      this.host.report({ type: "recalled", query: command.query, reply, forgotten: this.#table.forgotten });
+    }
+  }
+
+  #rollBackTo(position: number): void {
+    const [first] = this.#started.splice(position - this.#committed);
+    if (first === undefined) return;
+    this.#running = undefined;
+    this.#table.rollBack(first.tableBefore);
+    if (this.#runs > first.runsBefore) this.machine.undo(this.#runs - first.runsBefore);
+    this.#runs = first.runsBefore;
+  }
+
+  #work(): void {
+    const sliceEnd = this.host.now() + SLICE_MS;
+    if (this.#running && this.#readerOutranks(this.#running.job)) this.#rollBackTo(this.#lep);
+    while (!this.#running && !this.#failed) {
+      const now = this.host.now();
+      const next = this.#jobs[this.#started.length];
+      if (this.#wantsCommit(next, now)) {
+        // Savepoints cannot be committed in part, so speculation pauses until all of it is stable.
+        if (this.#lep > this.#stable) return;
+        this.#commit();
+      }
+      if (next === undefined || now >= sliceEnd) {
+        if (next || this.#started.length > 0) this.host.resumeIn(next ? 0 : Math.max(this.#commitDueAt - now, 1));
+        return;
+      }
+      if (this.#started.length === 0) this.#commitDueAt = now + (this.options.commitEveryMs ?? COMMIT_EVERY_MS);
+      this.#start(next);
+    }
+  }
+
+  /** A more urgent reader must not wait for the commit that a running handler holds up. */
+  #readerOutranks(job: Job): boolean {
+    const reader = this.#reader;
+    if (reader === undefined || reader.priority >= job.priority) return false;
+    return reader.position <= this.#lep && this.#lep >= this.#stable;
+  }
+
+  #wantsCommit(next: Job | undefined, now: number): boolean {
+    const last = this.#started.at(-1);
+    if (last === undefined) return false;
+    if (isSystemMethod(last.method) || this.#started.length >= MAX_UNCOMMITTED) return true;
+    if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
+    if (this.options.sharesThread && next !== undefined && next.priority > last.job.priority) return true;
+    return now >= this.#commitDueAt;
+  }
+
+  #commit(): void {
+    const position = this.#lep;
+    const { method } = present(this.#started.at(-1), "work to commit");
+    this.machine.commit({ position, replies: this.#table.commit(), forgotten: this.#table.forgotten });
+    this.#jobs.splice(0, this.#started.length);
+    this.#started = [];
+    this.#runs = 0;
+    this.#committed = position;
+    if (this.#reader !== undefined && this.#reader.position <= position) this.#reader = undefined;
+    this.host.report({ type: "committed", position });
+    if (isSystemMethod(method)) this.host.committedSystemCall(method, position);
+  }
+
+  #start(job: Job): void {
+    const call = decode(callCodec, job.body);
+    const position = this.#lep + 1;
+    const started: Started = { job, method: call.method, tableBefore: this.#table.mark(), runsBefore: this.#runs };
+    const replyWith = (outcome: Outcome): Buffer => encode(replyCodec, { position, priority: job.priority, outcome });
+    this.#started.push(started);
+
+    const key = call.requestId === "" ? undefined : replyKey(job.clientId, call.requestId);
+    const fingerprint = key === undefined ? 0 : fingerprintOf(call);
+    const repeat = key === undefined ? undefined : this.#answerRepeat(call, key, fingerprint);
+    if (repeat !== undefined) {
+      this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat));
+      return;
+    }
+
+    this.#running = started;
+    this.#runs++;
+    this.machine.run(call, job, (result) => {
+      if (this.#running !== started) return;
+      if (result instanceof Error) return this.#fail(result);
+      this.#running = undefined;
+      const reply = replyWith(result);
+      if (key !== undefined) this.#table.add({ key, position, fingerprint, reply });
+      this.#executed(position, reply);
+      if (!this.#resuming) this.host.resumeIn(0);
+    });
+  }
+
+  /** The first reply or a refusal, unless the call is new. */
+  #answerRepeat(call: Call, key: string, fingerprint: number): Buffer | Outcome | undefined {
+    const earlier = this.#table.find(key);
+    if (earlier?.fingerprint === fingerprint) return earlier.reply;
+    if (earlier !== undefined) {
+      const details = `request id ${JSON.stringify(call.requestId)} was already used for a different call`;
+      return refusal(Code.invalidArgument, details, "not-run");
+    }
+    if (call.floor === undefined || call.floor >= this.#table.forgotten) return undefined;
+    const details = "the request is older than the reply table, so it is not run again; its outcome is unknown";
+    return refusal(Code.aborted, details, "forgotten");
+  }
+
+  #executed(position: number, reply: Buffer): void {
+    this.host.report({ type: "executed", version: this.#version, position, reply });
+  }
+}
+
+function fingerprintOf(call: Call): number {
+  let checksum = crc32(call.method);
+  // The length marks where a stream's messages part. Empty input is skipped because zlib answers it with 0.
+  for (const message of call.messages) {
+    checksum = (checksum + message.length + 1) >>> 0;
+    if (message.length > 0) checksum = crc32(message, checksum);
+  }
+  return checksum;
+}

@@ -1,0 +1,55 @@
+import type { Call, Outcome } from "./call.js";
+import type { Circumstances } from "./machine.js";
+
+export interface Job extends Circumstances {
+  /** An encoded Call. */
+  readonly body: Buffer;
+}
+
+/** From the scheduler to the executor. */
+export type Command =
+  /** History from position `from` on is now `serials`. `jobs` has those that the replaced part did not hold. */
+  | {
+      readonly type: "history";
+      readonly version: number;
+      readonly from: number;
+      readonly serials: readonly number[];
+      readonly jobs: readonly Job[];
+    }
+  | { readonly type: "stable"; readonly position: number }
+  /** A reader of this priority waits for a commit that includes `position`. */
+  | { readonly type: "commit"; readonly position: number; readonly priority: number }
+  /** Asks for a stored reply of a stable request. */
+  | { readonly type: "recall"; readonly query: number; readonly clientId: string; readonly requestId: string };
+
+/** From the executor to the scheduler, in order. */
+export type Report =
+  /** `reply` is an encoded Reply. `version` is that of the last history command seen. */
+  | { readonly type: "executed"; readonly version: number; readonly position: number; readonly reply: Buffer }
+  | { readonly type: "committed"; readonly position: number }
+  /** The state's digest, taken at an eropsar:digest request. It follows the commit at that position. */
+  | { readonly type: "digest"; readonly position: number; readonly digest: string }
+  | {
+      readonly type: "recalled";
+      readonly query: number;
+      readonly reply: Buffer | undefined;
+      readonly forgotten: number;
+    }
+  /** The executor has ended for a fault of this replica. A corrupt state can be fetched again from a peer. */
+  | { readonly type: "fault"; readonly message: string; readonly corrupt: boolean }
+  /** The executor's thread or backend has ended, while running `serial` if that is known. */
+  | { readonly type: "crashed"; readonly message: string; readonly serial: number | undefined };
+
+/** An executor, on whichever thread it lives. */
+export interface ExecutorLink {
+  /** The position of the state's last commit when the executor started. */
+  readonly position: number;
+  /** Never reports before it returns. */
+  send(commands: readonly Command[]): void;
+}
+
+/** Runs methods without side effects on committed state, beside the executor. */
+export interface Readers {
+  /** The run sees at least every commit reported before this call. Returns a function that abandons it. */
+  read(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): () => void;
+}
