@@ -1,0 +1,47 @@
+#!/usr/bin/env node
+import { readFileSync } from "node:fs";
+import { Command, CommanderError } from "commander";
+import { UserError } from "../base/errors.js";
+import { packagePath } from "../base/package-path.js";
+import { EXIT_FAILURE, EXIT_USAGE } from "./command.js";
+
+type CommandFile = () => Promise<{ register(program: Command): void }>;
+
+/** In the order of the help. Only the command that runs is loaded, so none pays for another's dependencies. */
+const COMMANDS = new Map<string, CommandFile>([
+  // One line for each file in commands/: ["name", () => import("./commands/name.js")],
+]);
+
+async function run(args: readonly string[]): Promise<void> {
+  const { version, description } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
+  const program = new Command("eropsar")
+    .description(description)
+    .version(version)
+    .enablePositionalOptions()
+    .showHelpAfterError("(add --help for usage and an example)")
+    .addHelpText("after", "\nExample:\n  $ eropsar demo")
+    .exitOverride();
+  const named = COMMANDS.get(args[0] ?? "");
+  for (const load of named ? [named] : COMMANDS.values()) (await load()).register(program);
+  await program.parseAsync(args, { from: "user" });
+}
+
+function exitCodeAfter(error: unknown): number {
+  // Commander has printed its own message.
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE;
+  console.error(error instanceof UserError ? `error: ${error.message}` : error);
+  return EXIT_FAILURE;
+}
+
+// A reader such as `head` may leave early. That is no failure, and no reason to stop halfway.
+process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+  if (error.code !== "EPIPE") throw error;
+});
+
+try {
+  await run(process.argv.slice(2));
+} catch (error) {
+  const code = exitCodeAfter(error);
+  // A failed command may have left sockets open. The empty writes wait for what was printed before.
+  process.stdout.write("", () => process.stderr.write("", () => process.exit(code)));
+}
