@@ -16,7 +16,7 @@ function* everyCommand(parent, prefix) {
 test("every command is listed, and its help has an example of it", async () => {
   const program = new Command();
   for (const file of existsSync("src/cli/commands") ? readdirSync("src/cli/commands") : []) {
-    (await import(`../../dist/cli/commands/${file.replace(/\.ts$/, ".js")}`)).register(program);
+    (await import(`../../dist/cli/commands/${file.replace(/\.ts$/, "")}.js`)).register(program);
   }
   const listing = eropsar("--help");
   expect(listing.status).toBe(0);
