@@ -162,7 +162,7 @@ export class Executor {
         return;
       }
       if (this.#started.length === 0) this.#commitDueAt = now + (this.options.commitEveryMs ?? COMMIT_EVERY_MS);
-      this.#start(next);
+      this.#start(next, now);
     }
   }
 
@@ -195,7 +195,7 @@ export class Executor {
     if (isSystemMethod(method)) this.host.committedSystemCall(method, position);
   }
 
-  #start(job: Job): void {
+  #start(job: Job, startedAt: number): void {
     const call = decode(callCodec, job.body);
     const position = this.#lep + 1;
     const started: Started = { job, method: call.method, tableBefore: this.#table.mark(), runsBefore: this.#runs };
@@ -206,7 +206,7 @@ export class Executor {
     const fingerprint = key === undefined ? 0 : fingerprintOf(call);
     const repeat = key === undefined ? undefined : this.#answerRepeat(call, key, fingerprint);
     if (repeat !== undefined) {
-      this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat));
+      this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat), startedAt);
       return;
     }
 
@@ -218,7 +218,7 @@ export class Executor {
       this.#running = undefined;
       const reply = replyWith(result);
       if (key !== undefined) this.#table.add({ key, position, fingerprint, reply });
-      this.#executed(position, reply);
+      this.#executed(position, reply, startedAt);
       if (!this.#resuming) this.host.resumeIn(0);
     });
   }
@@ -236,8 +236,9 @@ export class Executor {
     return refusal(Code.aborted, details, "forgotten");
   }
 
-  #executed(position: number, reply: Buffer): void {
-    this.host.report({ type: "executed", version: this.#version, position, reply });
+  #executed(position: number, reply: Buffer, startedAt: number): void {
+    const runMicros = Math.round((this.host.now() - startedAt) * 1000);
+    this.host.report({ type: "executed", version: this.#version, position, reply, runMicros });
   }
 }
 

@@ -25,7 +25,14 @@ export type Command =
 /** From the executor to the scheduler, in order. */
 export type Report =
   /** `reply` is an encoded Reply. `version` is that of the last history command seen. */
-  | { readonly type: "executed"; readonly version: number; readonly position: number; readonly reply: Buffer }
+  | {
+      readonly type: "executed";
+      readonly version: number;
+      readonly position: number;
+      readonly reply: Buffer;
+      /** How long the run took, in whole microseconds. */
+      readonly runMicros: number;
+    }
   | { readonly type: "committed"; readonly position: number }
   /** The state's digest, taken at an eropsar:digest request. It follows the commit at that position. */
   | { readonly type: "digest"; readonly position: number; readonly digest: string }
