@@ -89,7 +89,11 @@ export class Election {
     // Delay makes each side see itself as older than it is, so a rival may see a tie where this side sees a narrow
     // lead. One that keeps sending evidently does, and without this both would lead for ever.
     if (!this.#leading || leadMs > periodMs + 2 * marginMs) return false;
-    if (this.#dispute === undefined || this.#dispute.rival < rival || now - this.#dispute.since > 4 * this.#detectionMs) {
+    if (
+      this.#dispute === undefined ||
+      this.#dispute.rival < rival ||
+      now - this.#dispute.since > 4 * this.#detectionMs
+    ) {
       this.#dispute = { rival, since: now };
     }
     return this.#dispute.rival === rival && now - this.#dispute.since > 2 * this.#detectionMs;

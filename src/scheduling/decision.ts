@@ -1,0 +1,92 @@
+import type { EstimatePair, Pair } from "../agreement/agreement.js";
+
+/** Callers have priorities 1 (the most urgent) to 9. These two are ours, and are never shed. */
+export const ADMIN_PRIORITY = 0;
+export const BACKGROUND_PRIORITY = 10;
+
+/** A call as the scheduler sees it. The entry replica stamps it once, so no replica's own tables matter later. */
+export interface Request {
+  readonly type: "request";
+  readonly priority: number;
+  /** Orders requests of one priority, lowest first. Equal ranks are served in order of arrival. */
+  readonly rank: number;
+  /** Counted from the decision that admits it. */
+  readonly timeoutMs: number;
+  readonly clientId: string;
+  /** The starvation guard; 0 is never. */
+  readonly promoteAfterMs: number;
+  readonly promoteAfterDisplacements: number;
+  /** Opaque until the executor. */
+  readonly body: Buffer;
+}
+
+/** The code that a replica runs. */
+export interface Release {
+  readonly migrations: number;
+  readonly methods: readonly string[];
+}
+
+export interface Address {
+  readonly id: string;
+  readonly address: string;
+  readonly peerAddress: string;
+}
+
+export type MembershipChange =
+  | ({ readonly type: "add" } & Address)
+  | ({ readonly type: "move" } & Address)
+  | { readonly type: "promote"; readonly id: string }
+  | { readonly type: "remove"; readonly id: string };
+
+/** What a replica can ask the group to decide. */
+export type Submission =
+  | Request
+  /** Opens a session in place of `previous`, so that a late hello from an earlier run can never reopen its own. */
+  | { readonly type: "hello"; readonly previous: number; readonly forgot: boolean; readonly release: Release }
+  /** Takes back an earlier request of the same session. */
+  | { readonly type: "cancel"; readonly sequence: number }
+  /** The executor died while it ran this request. */
+  | { readonly type: "crash"; readonly serial: number }
+  | { readonly type: "membership"; readonly change: MembershipChange }
+  | { readonly type: "nothing" };
+
+/** Consecutive submissions of one session, which is one run of one replica. The first has sequence number `first`. */
+export interface Batch {
+  readonly origin: string;
+  readonly session: number;
+  readonly first: number;
+  readonly submissions: readonly Submission[];
+}
+
+/** The coordinator's settings travel with each decision, so replicas with different files still agree. */
+export interface Rules {
+  readonly queueRequests: number;
+  readonly queueBytes: number;
+  /** Of one client at one priority. */
+  readonly queuePerClient: number;
+  /** False keeps the first unstable request in its place. */
+  readonly interrupt: boolean;
+}
+
+/** The value of the order agreement. Removals follow from it: by cancellation, by `clock` and by `rules`. */
+export interface Order {
+  /** The coordinator's wall clock, for handlers. */
+  readonly time: number;
+  /** The group's own milliseconds, for deadlines. It never jumps with a wall clock. */
+  readonly clock: number;
+  readonly seed: Buffer;
+  readonly rules: Rules;
+  /** The first members, in the first decision only. */
+  readonly founders: readonly Address[];
+  readonly batches: readonly Batch[];
+}
+
+/** A replica's EP, and the instance whose History it speaks of. */
+export interface ProgressReport {
+  readonly instance: number;
+  readonly ep: number;
+}
+
+export type Estimate = EstimatePair<Batch, ProgressReport>;
+/** The order, and the new GEP. */
+export type Decision = Pair<Order, number>;

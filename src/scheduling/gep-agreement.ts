@@ -1,0 +1,69 @@
+import type { Agreement, Estimates } from "../agreement/agreement.js";
+import { RESEND_MS } from "../agreement/surroundings.js";
+import type { ProgressReport } from "./decision.js";
+import type { Schedule } from "./schedule.js";
+
+export interface LocalProgress {
+  readonly lep: number;
+  /** Counts finished runs, so that a run that restores LEP after a rollback is news too. */
+  readonly completions: number;
+}
+
+/** Agreement on the group's execution progress: the furthest position that f+1 replicas have reached. */
+export class GepAgreement implements Agreement<ProgressReport, number> {
+  #reportedCompletions = 0;
+  #resendAt = 0;
+
+  constructor(
+    private readonly schedule: Schedule,
+    private readonly local: LocalProgress,
+  ) {}
+
+  /** EP is max(LEP, GEP). Silence already counts as GEP, so only more than that is sent. */
+  get(now: number): ProgressReport | undefined {
+    const { lep, completions } = this.local;
+    if (lep <= this.schedule.history.gep || lep > this.schedule.history.end) return undefined;
+    if (completions === this.#reportedCompletions && now < this.#resendAt) return undefined;
+    this.#reportedCompletions = completions;
+    this.#resendAt = now + RESEND_MS;
+    return { instance: this.schedule.instance, ep: lep };
+  }
+
+  moreSignificant(held: ProgressReport, next: ProgressReport): ProgressReport {
+    return (next.instance - held.instance || next.ep - held.ep) > 0 ? next : held;
+  }
+
+  combine(reports: Estimates<ProgressReport>): number {
+    const { history, roster } = this.schedule;
+    const eps = roster.voters.map(({ id }) => {
+      const report = reports.get(id);
+      return Math.max(history.gep, report === undefined ? 0 : this.schedule.clip(report.instance, report.ep));
+    });
+    return eps.sort((a, b) => b - a)[roster.tolerated] ?? history.gep;
+  }
+
+  acceptable(): boolean {
+    return true;
+  }
+
+  excused(): boolean {
+    return true;
+  }
+
+  early(reports: Estimates<ProgressReport>): boolean {
+    return this.combine(reports) === this.schedule.history.end;
+  }
+
+  worthDeciding(reports: Estimates<ProgressReport>): boolean {
+    return this.combine(reports) > this.schedule.history.gep;
+  }
+
+  /** A report can go unanswered for as long as the other replicas take. */
+  waiting(): boolean {
+    return false;
+  }
+
+  resend(): void {
+    this.#resendAt = 0;
+  }
+}

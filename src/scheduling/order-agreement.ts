@@ -1,0 +1,107 @@
+import type { Agreement, Estimates } from "../agreement/agreement.js";
+import type { Batch, Order, Rules } from "./decision.js";
+import type { Schedule } from "./schedule.js";
+import type { Session } from "./session.js";
+
+/** The coordinator's sources of what handlers must not find out for themselves. */
+export interface Stamps {
+  wallTime(): number;
+  newSeed(): Buffer;
+}
+
+/**
+ * How long an urgent request waits for reports on work that has only just started. Without this wait, a steady
+ * trickle of urgent calls would undo short, finished work in every instance, and it would never become stable.
+ */
+const REPORT_GRACE_MS = 8;
+
+/** Agreement on which submissions come next, and on their time and seed. */
+export class OrderAgreement implements Agreement<Batch, Order> {
+  #decidedAt: number;
+  #startedAt = Number.NEGATIVE_INFINITY;
+
+  constructor(
+    private readonly schedule: Schedule,
+    private readonly session: Session,
+    private readonly rules: Rules,
+    private readonly stamps: Stamps,
+    now: number,
+  ) {
+    this.#decidedAt = now;
+  }
+
+  /** `newHead`: the first unstable request is not the one that it was. */
+  decided(newHead: boolean, now: number): void {
+    this.#decidedAt = now;
+    if (newHead) this.#startedAt = now;
+  }
+
+  get(now: number): Batch | undefined {
+    return this.session.take(now);
+  }
+
+  moreSignificant(held: Batch, next: Batch): Batch {
+    const kept = this.schedule.undecidedPart(held);
+    if (kept === undefined) return next;
+    if (kept.session !== next.session) return this.schedule.undecidedPart(next) ?? kept;
+    const overlap = kept.first + kept.submissions.length - next.first;
+    if (overlap < 0 || overlap >= next.submissions.length) return kept;
+    return { ...kept, submissions: kept.submissions.concat(next.submissions.slice(overlap)) };
+  }
+
+  combine(estimates: Estimates<Batch>, now: number): Order {
+    return {
+      time: this.stamps.wallTime(),
+      clock: this.#clock(now),
+      seed: this.stamps.newSeed(),
+      rules: this.rules,
+      founders: this.schedule.instance === 0 ? this.schedule.members : [],
+      batches: this.#undecided(estimates),
+    };
+  }
+
+  acceptable(): boolean {
+    return true;
+  }
+
+  excused(_replica: string, estimates: Estimates<Batch>, now: number): boolean {
+    if (now - this.#startedAt >= REPORT_GRACE_MS) return true;
+    const { history } = this.schedule;
+    return !this.#undecided(estimates).some(({ submissions }) =>
+      submissions.some((submission) => submission.type === "request" && history.wouldDisplace(submission)),
+    );
+  }
+
+  early(): boolean {
+    return false;
+  }
+
+  worthDeciding(estimates: Estimates<Batch>, now: number): boolean {
+    const { dueAt } = this.schedule.history;
+    return this.#undecided(estimates).length > 0 || (Number.isFinite(dueAt) && dueAt <= this.#clock(now));
+  }
+
+  waiting(): boolean {
+    return this.session.waiting;
+  }
+
+  resend(): void {
+    this.session.resend();
+  }
+
+  #undecided(estimates: Estimates<Batch>): Batch[] {
+    const batches: Batch[] = [];
+    for (const estimate of estimates.values()) {
+      const batch = this.schedule.undecidedPart(estimate);
+      if (batch !== undefined) batches.push(batch);
+    }
+    return batches;
+  }
+
+  #clock(now: number): number {
+    const { clock, time, instance } = this.schedule;
+    // Only the wall clock knows how long the whole group was down, and a request that kills it must still expire.
+    const downMs = this.session.open || instance === 0 ? 0 : this.stamps.wallTime() - time;
+    return clock + Math.round(Math.max(now - this.#decidedAt, downMs));
+  }
+}
