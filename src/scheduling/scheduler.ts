@@ -130,8 +130,9 @@ export class Scheduler {
     this.#clipper.settled(committed);
   }
 
-  /** A new executor starts from its state's last commit. */
+  /** A new executor starts from its state's last commit, which the old one may not have lived to report. */
   restart(committed: number): void {
+    this.#released = Math.max(this.#released, committed);
     this.collect(committed);
     this.lep = committed;
     this.#held.length = 0;

@@ -1,0 +1,105 @@
+import type { Command, ExecutorLink, Job, Report } from "../../execution/protocol.js";
+import { ADMIN_PRIORITY, type Submission } from "../../scheduling/decision.js";
+import type { Entry } from "../../scheduling/history.js";
+import type { Scheduler } from "../../scheduling/scheduler.js";
+import type { Context } from "./context.js";
+
+export type Recalled = Extract<Report, { type: "recalled" }>;
+
+/** Turns what the scheduler wants into commands for the executor, which may die and be replaced. */
+export class ExecutorFeed {
+  #executor: ExecutorLink | undefined;
+  #commands: Command[] = [];
+  #stableSent = 0;
+  #commitWanted: { readonly position: number; readonly priority: number } | undefined;
+  /** The group has yet to hear of a crash, and may remove the request that caused it. */
+  #awaitingVerdict = false;
+  readonly #recalls = new Map<number, (recalled: Recalled) => void>();
+  #queries = 0;
+
+  constructor(
+    private readonly context: Context,
+    readonly scheduler: Scheduler,
+    executor: ExecutorLink,
+  ) {
+    this.#executor = executor;
+  }
+
+  detach(crashedOn: number | undefined): void {
+    this.#executor = undefined;
+    this.#commands = [];
+    this.#recalls.clear();
+    this.#awaitingVerdict = true;
+    const submission: Submission = crashedOn === undefined ? { type: "nothing" } : { type: "crash", serial: crashedOn };
+    const decided = (): void => {
+      this.#awaitingVerdict = false;
+    };
+    this.context.session.submit({ priority: ADMIN_PRIORITY, seal: () => submission, decided });
+    this.context.host.wake();
+  }
+
+  attach(executor: ExecutorLink): void {
+    this.#executor = executor;
+    this.#stableSent = 0;
+    this.#commitWanted = undefined;
+    this.scheduler.restart(executor.position);
+    this.context.host.wake();
+  }
+
+  wantCommit(position: number, priority: number): void {
+    const wanted = this.#commitWanted;
+    if (
+      wanted &&
+      wanted.position > this.scheduler.committed &&
+      wanted.position <= position &&
+      wanted.priority <= priority
+    )
+      return;
+    this.#commitWanted = { position, priority };
+    this.#commands.push({ type: "commit", position, priority });
+  }
+
+  /** Looks in the reply table. `done` is not called if the executor dies first. */
+  recall(clientId: string, requestId: string, done: (recalled: Recalled) => void): void {
+    if (this.#executor === undefined) return;
+    this.#recalls.set(++this.#queries, done);
+    this.#commands.push({ type: "recall", query: this.#queries, clientId, requestId });
+    this.context.host.wake();
+  }
+
+  recalled(recalled: Recalled): void {
+    this.#recalls.get(recalled.query)?.(recalled);
+    this.#recalls.delete(recalled.query);
+  }
+
+  step(): void {
+    const executor = this.#executor;
+    if (executor === undefined) return;
+    const commands: Command[] = [];
+    // After a restart, an unstable request may be the one that killed us. Only a fresh decision says it is still wanted.
+    const dispatch = this.scheduler.dispatch(this.context.session.open && !this.#awaitingVerdict);
+    if (dispatch !== undefined) {
+      const { version, from, entries, unknown } = dispatch;
+      commands.push({
+        type: "history",
+        version,
+        from,
+        serials: entries.map((e) => e.serial),
+        jobs: unknown.map(jobOf),
+      });
+    }
+    if (this.scheduler.handedStable > this.#stableSent) {
+      this.#stableSent = this.scheduler.handedStable;
+      commands.push({ type: "stable", position: this.#stableSent });
+    }
+    commands.push(...this.#commands.splice(0));
+    if (commands.length === 0) return;
+    this.context.outbox.whenDurable(() => {
+      if (this.#executor === executor) executor.send(commands);
+    });
+  }
+}
+
+function jobOf({ request, serial, time, seed }: Entry): Job {
+  return { serial, clientId: request.clientId, priority: request.priority, time, seed, body: request.body };
+}

@@ -1,0 +1,58 @@
+import type { StoreRecord } from "../../agreement/messages.js";
+import type { Address, Decision, Release, Rules } from "../../scheduling/decision.js";
+import type { Entry } from "../../scheduling/history.js";
+import type { Applied } from "../../scheduling/schedule.js";
+import type { Released } from "../../scheduling/scheduler.js";
+import type { PeerMessage } from "./peer-message.js";
+
+/** Why a driver has ended. Its host starts another, repairs the replica first, or gives up. */
+export type Halt =
+  | { readonly reason: "forgot" | "behind" | "removed" | "notMember" | "superseded" }
+  | { readonly reason: "diverged"; readonly difference: Difference };
+
+/** `method` is undefined when it is the state that differs. */
+export interface Difference {
+  readonly position: number;
+  readonly method: string | undefined;
+}
+
+export type DriverEvent =
+  /** The only event that may come before the decision is on disk. */
+  | { readonly type: "decided"; readonly instance: number; readonly decision: Decision; readonly applied: Applied }
+  | { readonly type: "undone"; readonly entries: readonly Entry[] }
+  | { readonly type: "released"; readonly replies: readonly Released[] }
+  /** Readiness, the coordinator or the members have changed. */
+  | { readonly type: "viewChanged" }
+  /** The voters all differ, so none of them can be called wrong. */
+  | { readonly type: "disagreement"; readonly difference: Difference }
+  | { readonly type: "foreignPeer"; readonly peer: string }
+  | { readonly type: "halted"; readonly halt: Halt };
+
+/** Everything that the driver needs from the world, besides the log and the executor. */
+export interface Host {
+  /** Monotonic milliseconds. */
+  now(): number;
+  wallTime(): number;
+  randomBytes(count: number): Buffer;
+  /** May lose, repeat or delay the message. */
+  send(to: string, message: PeerMessage): void;
+  /** Calls `step()` soon, but only after reading what has already arrived. */
+  wake(): void;
+  /** Makes the state's commits so far survive a power cut. */
+  syncState(done: () => void): void;
+  observe(event: DriverEvent): void;
+}
+
+export type LogRecord = StoreRecord<Decision>;
+
+export interface DriverSettings {
+  readonly self: Address;
+  /** The members of the configuration file. They found the group, and a newcomer finds the group through them. */
+  readonly configured: readonly Address[];
+  readonly mayFound: boolean;
+  readonly release: Release;
+  readonly rules: Rules;
+  readonly heartbeatMs: number;
+  /** How much log may follow the checkpoint before a new one is taken. */
+  readonly checkpointBytes: number;
+}

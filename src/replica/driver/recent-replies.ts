@@ -1,0 +1,42 @@
+import type { PositionedReply } from "./peer-message.js";
+
+const KEPT_REPLIES = 4096;
+const KEPT_BYTES = 16 * 1024 * 1024;
+const ANSWER_BYTES = 1024 * 1024;
+
+/** The last stable replies, for an entry replica whose own executor is slower than this one. */
+export class RecentReplies {
+  readonly #ring: (Buffer | undefined)[] = new Array(KEPT_REPLIES).fill(undefined);
+  #first = 0;
+  #end = 0;
+  #bytes = 0;
+
+  add(position: number, reply: Buffer): void {
+    const continues = position === this.#end;
+    while (
+      this.#first < this.#end &&
+      (!continues || this.#end - this.#first >= KEPT_REPLIES || this.#bytes > KEPT_BYTES)
+    ) {
+      const slot = this.#first++ % KEPT_REPLIES;
+      this.#bytes -= this.#ring[slot]?.length ?? 0;
+      this.#ring[slot] = undefined;
+    }
+    if (!continues) this.#first = position;
+    this.#ring[position % KEPT_REPLIES] = reply;
+    this.#bytes += reply.length;
+    this.#end = position + 1;
+  }
+
+  /** As many as fit in one message. The asker comes back for the rest. */
+  find(positions: readonly number[]): PositionedReply[] {
+    const found: PositionedReply[] = [];
+    let bytes = 0;
+    for (const position of positions) {
+      const reply = position >= this.#first && position < this.#end ? this.#ring[position % KEPT_REPLIES] : undefined;
+      if (reply === undefined || bytes > ANSWER_BYTES) continue;
+      found.push({ position, reply });
+      bytes += reply.length;
+    }
+    return found;
+  }
+}

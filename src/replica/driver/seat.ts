@@ -1,0 +1,67 @@
+import { ADMIN_PRIORITY, type MembershipChange } from "../../scheduling/decision.js";
+import type { Applied } from "../../scheduling/schedule.js";
+import type { Context } from "./context.js";
+
+/** The decision that adds a replica may be a moment behind the replica. */
+const STRANGER_MS = 2000;
+
+/** Looks after this replica's own membership, and carries operators' changes to that of others. */
+export class Seat {
+  readonly #refusals = new Map<number, string>();
+  #asking = false;
+  #strangerSince: number | undefined;
+
+  constructor(private readonly context: Context) {}
+
+  /** `done` gets the reason if the group turns the change down. */
+  change(change: MembershipChange, done: (refusal: string | undefined) => void): void {
+    const { host, outbox, session } = this.context;
+    let number = 0;
+    session.submit({
+      priority: ADMIN_PRIORITY,
+      seal(sequence) {
+        number = sequence;
+        return { type: "membership", change };
+      },
+      decided: () => {
+        const refusal = this.#refusals.get(number);
+        this.#refusals.delete(number);
+        outbox.whenDurable(() => done(refusal));
+      },
+    });
+    host.wake();
+  }
+
+  decided({ refused }: Applied): void {
+    for (const { batch, sequence, reason } of refused) {
+      if (batch.session === this.context.session.id) this.#refusals.set(sequence, reason);
+    }
+  }
+
+  step(caughtUp: boolean, now: number): void {
+    const { consensus, schedule, session, settings } = this.context;
+    const { self } = settings;
+    const member = schedule.member(self.id);
+    if (!session.open) {
+      const coordinator = consensus.coordinator === undefined ? undefined : consensus.peers.get(consensus.coordinator);
+      const stranger =
+        member === undefined && coordinator !== undefined && consensus.decided + 1 >= coordinator.decided;
+      this.#strangerSince = stranger ? (this.#strangerSince ?? now) : undefined;
+      if (now - (this.#strangerSince ?? now) > STRANGER_MS) this.context.halt({ reason: "notMember" });
+    } else if (member?.session !== session.id) {
+      this.context.halt({ reason: member?.session ? "superseded" : "removed" });
+    } else if (member.address !== self.address || member.peerAddress !== self.peerAddress) {
+      this.#ask({ type: "move", ...self });
+    } else if (!member.voter && caughtUp) {
+      this.#ask({ type: "promote", id: self.id });
+    }
+  }
+
+  #ask(change: MembershipChange): void {
+    if (this.#asking) return;
+    this.#asking = true;
+    this.change(change, () => {
+      this.#asking = false;
+    });
+  }
+}

@@ -1,0 +1,259 @@
+import { closeSync, fdatasync, fsyncSync, openSync } from "node:fs";
+import { dirname } from "node:path";
+import { crc32 } from "node:zlib";
+import Database from "better-sqlite3";
+import type { StoreRecord } from "../agreement/messages.js";
+import { type Codec, DecodeError, decode, encode } from "../base/codec.js";
+import { UserError } from "../base/errors.js";
+import { checkpointCodec, decisionCodec } from "../scheduling/codecs.js";
+import type { Decision } from "../scheduling/decision.js";
+import type { Checkpoint } from "../scheduling/schedule.js";
+import type { Log } from "./log.js";
+
+/** The log's bytes are not what was written. */
+export class CorruptLogError extends Error {
+  override readonly name = "CorruptLogError";
+}
+
+export function isCorruptLog(error: unknown): boolean {
+  const code = error instanceof Database.SqliteError ? error.code : "";
+  return error instanceof CorruptLogError || code.startsWith("SQLITE_CORRUPT") || code === "SQLITE_NOTADB";
+}
+
+const FORMAT_VERSION = 1;
+const SCHEMA = `
+  CREATE TABLE replica (round INTEGER NOT NULL, trusted INTEGER NOT NULL);
+  INSERT INTO replica VALUES (0, 0);
+  CREATE TABLE checkpoint (only INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, value BLOB NOT NULL);
+  -- Every row but the last is decided. The last is only accepted, unless its round is NULL.
+  CREATE TABLE instance (number INTEGER PRIMARY KEY, round INTEGER, checksum INTEGER NOT NULL, value BLOB NOT NULL);
+  PRAGMA user_version = ${FORMAT_VERSION};`;
+
+const MiB = 1024 * 1024;
+const READ_BYTES = 2 * MiB;
+const READ_INSTANCES = 2048;
+const ROW_BYTES = 1024;
+
+/** How much of the log before its checkpoint is kept: for a replica that is away, and for one that is catching up. */
+export interface Retention {
+  readonly alwaysBytes: number;
+  readonly atMostBytes: number;
+}
+
+export const DEFAULT_RETENTION: Retention = { alwaysBytes: 64 * MiB, atMostBytes: 2048 * MiB };
+
+interface InstanceRow {
+  readonly number: number;
+  readonly round: number | null;
+  readonly checksum: number;
+  readonly value: Buffer;
+}
+
+interface ReplicaRow {
+  readonly round: number;
+  readonly trusted: number;
+}
+
+/**
+ * The log as one SQLite file. SQLite appends each commit to its write-ahead file without syncing; `sync` then syncs
+ * that file on the thread pool. That is what synchronous=FULL does, without holding up the event loop.
+ */
+export class SqliteLog implements Log {
+  oldest = 1;
+  readonly #db: Database.Database;
+  readonly #wal: number;
+  readonly #write: (records: readonly StoreRecord<Decision>[]) => void;
+  readonly #range: Database.Statement<[number, number], InstanceRow>;
+  readonly #pins = new Set<{ readonly from: number }>();
+  #syncs = 0;
+
+  constructor(
+    file: string,
+    private readonly onSyncError: (error: Error) => void,
+    private readonly retention: Retention = DEFAULT_RETENTION,
+  ) {
+    const db = new Database(file, { timeout: 0 });
+    try {
+      prepareFile(db, file);
+      this.#db = db;
+      this.#range = db.prepare("SELECT * FROM instance WHERE number BETWEEN ? AND ? ORDER BY number");
+      this.#write = this.#writer();
+      this.#findOldest();
+      this.#wal = openSync(`${file}-wal`, "r+");
+      // What an earlier run wrote but never synced is about to be relied on.
+      fsyncSync(this.#wal);
+      syncFolder(dirname(file));
+    } catch (error) {
+      db.close();
+      throw error;
+    }
+  }
+
+  load(): ReturnType<Log["load"]> {
+    const { round, trusted } = this.#replicaRow();
+    const checkpoint = this.checkpoint();
+    const covered = checkpoint?.instance ?? 0;
+    const last = this.#db.prepare<[], InstanceRow>("SELECT * FROM instance ORDER BY number DESC LIMIT 1").get();
+    const common = { round, trusted: trusted === 1, checkpoint };
+    if (last === undefined || last.number <= covered) return { ...common, decided: covered, accepted: undefined };
+    if (last.round === null) return { ...common, decided: last.number, accepted: undefined };
+    return { ...common, decided: last.number - 1, accepted: { round: last.round, value: decisionOf(last) } };
+  }
+
+  checkpoint(): Checkpoint | undefined {
+    const row = this.#db.prepare<[], Pick<InstanceRow, "checksum" | "value">>("SELECT * FROM checkpoint").get();
+    return row && checked(checkpointCodec, row.value, 0, row.checksum, "the checkpoint");
+  }
+
+  write(records: readonly StoreRecord<Decision>[]): void {
+    this.#write(records);
+  }
+
+  sync(done: () => void): void {
+    this.#syncs++;
+    fdatasync(this.#wal, (error) => {
+      this.#syncs--;
+      if (!this.#db.open) this.#closeWal();
+      else if (error) this.onSyncError(error);
+      else done();
+    });
+  }
+
+  read(first: number, last: number): Decision[] {
+    const decisions: Decision[] = [];
+    let bytes = 0;
+    if (first < this.oldest) return decisions;
+    for (const row of this.#range.iterate(first, Math.min(last, first + READ_INSTANCES - 1))) {
+      if (row.number !== first + decisions.length) break;
+      decisions.push(decisionOf(row));
+      bytes += row.value.length;
+      if (bytes >= READ_BYTES) break;
+    }
+    if (decisions.length === 0 && first <= last) throw new CorruptLogError(`instance ${first} is missing`);
+    return decisions;
+  }
+
+  compact(checkpoint: Checkpoint, neededFrom: number): void {
+    const needed = Math.min(neededFrom, ...Array.from(this.#pins, (pin) => pin.from));
+    const sizes = this.#db.prepare<[number], [number, number]>(
+      "SELECT number, length(value) FROM instance WHERE number <= ? ORDER BY number DESC",
+    );
+    let dropThrough = 0;
+    let bytes = 0;
+    for (const [number, length] of sizes.raw().iterate(checkpoint.instance)) {
+      bytes += length + ROW_BYTES;
+      if (bytes <= (number >= needed ? this.retention.atMostBytes : this.retention.alwaysBytes)) continue;
+      dropThrough = number;
+      break;
+    }
+    this.#db.transaction(() => this.#replaceThrough(dropThrough, checkpoint))();
+  }
+
+  /** Takes over the checkpoint of a snapshot, durably. `round` is that of the replica that it came from. */
+  install(checkpoint: Checkpoint, round: number): void {
+    this.#db.transaction(() => {
+      this.#db.prepare("UPDATE replica SET round = max(round, ?)").run(round);
+      this.#replaceThrough(checkpoint.instance, checkpoint);
+    })();
+    fsyncSync(this.#wal);
+  }
+
+  /** Keeps the instances from `from` on, up to the retention's bound, until the returned function is called. */
+  pin(from: number): () => void {
+    const pin = { from };
+    this.#pins.add(pin);
+    return () => void this.#pins.delete(pin);
+  }
+
+  close(): void {
+    if (!this.#db.open) return;
+    this.#db.close();
+    this.#closeWal();
+  }
+
+  #closeWal(): void {
+    if (this.#syncs === 0) closeSync(this.#wal);
+  }
+
+  #writer(): (records: readonly StoreRecord<Decision>[]) => void {
+    const put = this.#db.prepare("INSERT OR REPLACE INTO instance VALUES (?, ?, ?, ?)");
+    const setRound = this.#db.prepare("UPDATE replica SET round = ?");
+    const setTrusted = this.#db.prepare("UPDATE replica SET trusted = ?");
+    const writeOne = (record: StoreRecord<Decision>): void => {
+      if (record.type === "round") setRound.run(record.round);
+      else if (record.type === "trusted") setTrusted.run(record.trusted ? 1 : 0);
+      else {
+        const value = encode(decisionCodec, record.value);
+        put.run(
+          record.instance,
+          record.type === "accepted" ? record.round : null,
+          checksumOf(value, record.instance),
+          value,
+        );
+      }
+    };
+    const writeAll = this.#db.transaction((records: readonly StoreRecord<Decision>[]) => records.forEach(writeOne));
+    return (records) => (records.length === 1 ? records.forEach(writeOne) : writeAll(records));
+  }
+
+  #replaceThrough(instance: number, checkpoint: Checkpoint): void {
+    const encoded = encode(checkpointCodec, checkpoint);
+    this.#db.prepare("INSERT OR REPLACE INTO checkpoint VALUES (1, ?, ?)").run(checksumOf(encoded, 0), encoded);
+    this.#db.prepare("DELETE FROM instance WHERE number <= ?").run(instance);
+    this.#findOldest();
+  }
+
+  #findOldest(): void {
+    const first = this.#db.prepare<[], number | null>("SELECT min(number) FROM instance").pluck().get();
+    this.oldest = first ?? (this.checkpoint()?.instance ?? 0) + 1;
+  }
+
+  #replicaRow(): ReplicaRow {
+    const row = this.#db.prepare<[], ReplicaRow>("SELECT * FROM replica").get();
+    if (row === undefined) throw new CorruptLogError("the replica's row is missing");
+    return row;
+  }
+}
+
+function prepareFile(db: Database.Database, file: string): void {
+  db.pragma("locking_mode = EXCLUSIVE");
+  db.pragma("journal_mode = WAL");
+  db.pragma("synchronous = NORMAL");
+  db.pragma("cache_size = -1024");
+  const version = db.pragma("user_version", { simple: true });
+  if (version === 0) db.transaction(() => db.exec(SCHEMA))();
+  else if (version !== FORMAT_VERSION) {
+    throw new UserError(`${file} has log format ${version}, and this release reads ${FORMAT_VERSION}; upgrade eropsar`);
+  }
+}
+
+/** Starts from the instance's number, so that a row in the wrong place is caught too. */
+function checksumOf(value: Buffer, instance: number): number {
+  return crc32(value, instance % 2 ** 32);
+}
+
+function decisionOf({ number, checksum, value }: InstanceRow): Decision {
+  return checked(decisionCodec, value, number, checksum, `instance ${number}`);
+}
+
+function checked<T>(codec: Codec<T>, data: Buffer, instance: number, checksum: number, what: string): T {
+  if (!Buffer.isBuffer(data) || checksumOf(data, instance) !== checksum) {
+    throw new CorruptLogError(`${what} fails its checksum`);
+  }
+  try {
+    return decode(codec, data);
+  } catch (error) {
+    throw error instanceof DecodeError ? new CorruptLogError(`${what} cannot be read: ${error.message}`) : error;
+  }
+}
+
+/** Makes the names in a folder survive a power cut. */
+export function syncFolder(folder: string): void {
+  if (process.platform === "win32") return;
+  const handle = openSync(folder, "r");
+  try {
+    fsyncSync(handle);
+  } finally {
+    closeSync(handle);
+  }
+}
