@@ -12,8 +12,8 @@ export interface ConsensusOptions<Estimate, Value> {
   readonly around: Surroundings;
   readonly outputs: Outputs<Estimate, Value>;
   readonly stored: Stored<Value>;
-  /** False for a replica that is joining a group, and must never take silence for a new one. */
-  readonly mayFound: boolean;
+  /** Names the group that this replica would found; only equal ones do so together. Empty for one that must join. */
+  readonly founders: string;
   readonly now: number;
 }
 
@@ -40,14 +40,14 @@ export class Consensus<Estimate, Value> {
   #unannounced = false;
   #retiring = false;
 
-  constructor({ agreement, around, outputs, stored, mayFound, now }: ConsensusOptions<Estimate, Value>) {
+  constructor({ agreement, around, outputs, stored, founders, now }: ConsensusOptions<Estimate, Value>) {
     this.#agreement = agreement;
     this.#around = around;
     this.#out = outputs;
     this.#round = stored.round;
     this.#decided = stored.decided;
     this.#accepted = stored.accepted;
-    this.#founders = mayFound ? JSON.stringify(around.roster().voters.map(({ id }) => id)) : "";
+    this.#founders = founders;
     this.peers = new Peers(around, this.#founders);
     this.#election = new Election(around, this.peers);
     this.#memory = new Memory(around, this.peers, stored.trusted, now);

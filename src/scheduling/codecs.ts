@@ -18,6 +18,7 @@ import {
   type Batch,
   type Decision,
   type Estimate,
+  type Founding,
   type MembershipChange,
   type Order,
   type ProgressReport,
@@ -71,7 +72,7 @@ const order = struct<Order>({
   clock: uint,
   seed: bytes,
   rules: struct<Rules>({ queueRequests: uint, queueBytes: uint, queuePerClient: uint, interrupt: bool }),
-  founders: list(struct<Address>(address)),
+  founding: optional(struct<Founding>({ members: list(struct<Address>(address)), lineage: text })),
   batches: list(batch),
 });
 

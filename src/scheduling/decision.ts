@@ -68,6 +68,12 @@ export interface Rules {
   readonly interrupt: boolean;
 }
 
+export interface Founding {
+  readonly members: readonly Address[];
+  /** The lineage of the group: what tells it from another of the same name. */
+  readonly lineage: string;
+}
+
 /** The value of the order agreement. Removals follow from it: by cancellation, by `clock` and by `rules`. */
 export interface Order {
   /** The coordinator's wall clock, for handlers. */
@@ -76,8 +82,8 @@ export interface Order {
   readonly clock: number;
   readonly seed: Buffer;
   readonly rules: Rules;
-  /** The first members, in the first decision only. */
-  readonly founders: readonly Address[];
+  /** In the first decision only. */
+  readonly founding: Founding | undefined;
   readonly batches: readonly Batch[];
 }
 

@@ -7,6 +7,7 @@ import type { Session } from "./session.js";
 export interface Stamps {
   wallTime(): number;
   newSeed(): Buffer;
+  newLineage(): string;
 }
 
 /**
@@ -50,12 +51,13 @@ export class OrderAgreement implements Agreement<Batch, Order> {
   }
 
   combine(estimates: Estimates<Batch>, now: number): Order {
+    const { instance, members } = this.schedule;
     return {
       time: this.stamps.wallTime(),
       clock: this.#clock(now),
       seed: this.stamps.newSeed(),
       rules: this.rules,
-      founders: this.schedule.instance === 0 ? this.schedule.members : [],
+      founding: instance === 0 ? { members, lineage: this.stamps.newLineage() } : undefined,
       batches: this.#undecided(estimates),
     };
   }

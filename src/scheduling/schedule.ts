@@ -7,7 +7,7 @@ import { changeMembers, foundingMembers, type Member, rosterOf } from "./members
 /** The schedule after one instance. With a state that has reached `gep`, it stands in for the log up to there. */
 export interface Checkpoint {
   readonly instance: number;
-  /** Tells this group from another of the same name. Empty before the first decision. */
+  /** Empty before the first decision. */
   readonly lineage: string;
   readonly time: number;
   readonly clock: number;
@@ -60,9 +60,9 @@ export class Schedule {
     this.instance++;
     this.time = order.time;
     this.clock = order.clock;
-    if (this.instance === 1) {
-      this.#setMembers(foundingMembers(order.founders));
-      this.lineage = `${order.time.toString(36)}-${order.batches[0]?.session.toString(36)}`;
+    if (order.founding !== undefined) {
+      this.#setMembers(foundingMembers(order.founding.members));
+      this.lineage = order.founding.lineage;
     }
     this.history.stabilize(gep);
     this.history.age(order.clock, order.rules);

@@ -19,7 +19,8 @@ export class Compactor {
   ) {}
 
   decided(decision: Decision): void {
-    this.#bytes += DECISION_BYTES;
+    // A snapshot needs a checkpoint to go with it, so there is one from the first decision on.
+    this.#bytes += decision.first.founding ? this.context.settings.checkpointBytes : DECISION_BYTES;
     for (const { submissions } of decision.first.batches) {
       for (const s of submissions) this.#bytes += SUBMISSION_BYTES + (s.type === "request" ? s.body.length : 0);
     }

@@ -92,14 +92,18 @@ export class Driver implements Context {
 
     const hello = { forgot: !stored.trusted, release: settings.release };
     this.session = new Session(settings.self.id, host.randomBytes(6).readUIntBE(0, 6) + 1, this.schedule, hello);
-    const stamps = { wallTime: () => host.wallTime(), newSeed: () => host.randomBytes(SEED_BYTES) };
+    const stamps = {
+      wallTime: () => host.wallTime(),
+      newSeed: () => host.randomBytes(SEED_BYTES),
+      newLineage: () => `${settings.genesis}/${host.randomBytes(8).toString("hex")}`,
+    };
     this.#order = new OrderAgreement(this.schedule, this.session, settings.rules, stamps, now);
     this.consensus = new Consensus({
       agreement: together(this.#order, new GepAgreement(this.schedule, this.scheduler)),
       around: this.#surroundings(log),
       outputs: this.#outputs(log),
       stored,
-      mayFound: settings.mayFound,
+      founders: settings.mayFound ? [settings.genesis, ...this.schedule.members.map(({ id }) => id)].join("/") : "",
       now,
     });
     this.calls = new Calls(this);
@@ -276,6 +280,9 @@ export class Driver implements Context {
 
   #checkLineage(from: string, { lineage }: Heartbeat): void {
     const own = this.schedule.lineage;
+    // The log is no use to a replica that lacks the state from which the group started.
+    if (own === "" && lineage !== "" && !lineage.startsWith(`${this.settings.genesis}/`))
+      this.halt({ reason: "behind" });
     if (lineage === "" || own === "" || lineage === own) this.#foreign.delete(from);
     else if (!this.#foreign.has(from)) {
       this.#foreign.add(from);

@@ -50,6 +50,8 @@ export interface DriverSettings {
   /** The members of the configuration file. They found the group, and a newcomer finds the group through them. */
   readonly configured: readonly Address[];
   readonly mayFound: boolean;
+  /** Names the state that this replica would start a new group from. Empty for an empty one. */
+  readonly genesis: string;
   readonly release: Release;
   readonly rules: Rules;
   readonly heartbeatMs: number;

@@ -1,0 +1,102 @@
+import { existsSync, mkdirSync, renameSync, rmSync } from "node:fs";
+import { open } from "node:fs/promises";
+import { dirname, join } from "node:path";
+import Database from "better-sqlite3";
+import { messageOf, UserError } from "../base/errors.js";
+import { syncFolder } from "./sqlite-log.js";
+
+const FORMAT_VERSION = 1;
+/** A process that was just killed may hold its lock for a moment longer. */
+const LOCK_WAIT_MS = 500;
+
+/** One replica's folder, held by this process alone until `close`. */
+export class DataDirectory {
+  readonly logFile: string;
+  readonly stateFile: string;
+  /** For snapshots on their way in or out. It is emptied at every start. */
+  readonly transferFolder: string;
+  readonly #identity: Database.Database;
+
+  constructor(
+    readonly path: string,
+    cluster: string,
+    id: string,
+  ) {
+    this.logFile = join(path, "log.db");
+    this.stateFile = join(path, "state.db");
+    this.transferFolder = join(path, "transfer");
+    this.#identity = claim(path, cluster, id);
+    rmSync(this.transferFolder, { recursive: true, force: true });
+    mkdirSync(this.transferFolder);
+    syncFolder(dirname(path));
+  }
+
+  get hasState(): boolean {
+    return existsSync(this.stateFile);
+  }
+
+  /** Puts a complete, synced SQLite file in the state's place. A crash in between leaves no state, never a mixed one. */
+  replaceState(file: string): void {
+    removeDatabase(this.stateFile);
+    syncFolder(this.path);
+    renameSync(file, this.stateFile);
+    syncFolder(this.path);
+  }
+
+  /** Takes a damaged database out of use, and keeps the last such one for inspection. */
+  setAside(file: string): string {
+    const aside = `${file}.damaged`;
+    removeDatabase(aside);
+    for (const suffix of ["", "-wal"]) if (existsSync(file + suffix)) renameSync(file + suffix, aside + suffix);
+    removeDatabase(file);
+    syncFolder(this.path);
+    return aside;
+  }
+
+  /** SQLite syncs the main file itself before it reuses the write-ahead file, so only that one is left to sync. */
+  async syncState(): Promise<void> {
+    if (!existsSync(`${this.stateFile}-wal`)) return;
+    const handle = await open(`${this.stateFile}-wal`, "r+");
+    await handle.datasync().finally(() => handle.close());
+  }
+
+  close(): void {
+    this.#identity.close();
+  }
+}
+
+/** The main file goes first: SQLite discards a write-ahead file that has none. */
+function removeDatabase(file: string): void {
+  for (const suffix of ["", "-wal", "-shm"]) rmSync(file + suffix, { force: true });
+}
+
+/** SQLite's file lock is the directory's: it is portable, and the system releases it however the process ends. */
+function claim(path: string, cluster: string, id: string): Database.Database {
+  let db: Database.Database | undefined;
+  try {
+    mkdirSync(path, { recursive: true, mode: 0o700 });
+    db = new Database(join(path, "replica.db"), { timeout: LOCK_WAIT_MS });
+    db.pragma("locking_mode = EXCLUSIVE");
+    db.exec("BEGIN EXCLUSIVE; CREATE TABLE IF NOT EXISTS replica (format INTEGER, cluster TEXT, id TEXT)");
+    const owner = db.prepare<[], { format: number; cluster: string; id: string }>("SELECT * FROM replica").get();
+    if (owner === undefined) db.prepare("INSERT INTO replica VALUES (?, ?, ?)").run(FORMAT_VERSION, cluster, id);
+    db.exec("COMMIT");
+    if (owner !== undefined && owner.format !== FORMAT_VERSION) {
+      throw new UserError(
+        `${path} has format ${owner.format}, and this release reads ${FORMAT_VERSION}; upgrade eropsar`,
+      );
+    }
+    if (owner !== undefined && (owner.cluster !== cluster || owner.id !== id)) {
+      throw new UserError(
+        `${path} belongs to replica ${owner.id} of cluster ${owner.cluster}, not to replica ${id} of cluster ${cluster}; ` +
+          "give each cluster its own dataDir",
+      );
+    }
+    return db;
+  } catch (error) {
+    db?.close();
+    if (error instanceof UserError) throw error;
+    const busy = error instanceof Database.SqliteError && error.code === "SQLITE_BUSY";
+    throw new UserError(busy ? `another process is using ${path}` : `cannot use ${path}: ${messageOf(error)}`);
+  }
+}

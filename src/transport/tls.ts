@@ -1,0 +1,51 @@
+import { readFileSync } from "node:fs";
+import { checkServerIdentity, createSecureContext, type PeerCertificate } from "node:tls";
+import { type ChannelCredentials, credentials, ServerCredentials } from "@grpc/grpc-js";
+import { messageOf, UserError } from "../base/errors.js";
+
+export interface Tls {
+  readonly ca: Buffer;
+  readonly cert: Buffer;
+  readonly key: Buffer;
+}
+
+/** One authority may sign clients' certificates too, so these names are what sets a replica or an operator apart. */
+export const ADMIN_COMMON_NAME = "eropsar-admin";
+export const replicaCommonName = (id: string): string => `eropsar-replica-${id}`;
+
+export function readTls(files: Readonly<Record<keyof Tls, string>>): Tls {
+  const read = (key: keyof Tls): Buffer => {
+    try {
+      return readFileSync(files[key]);
+    } catch (error) {
+      throw new UserError(`tls.${key} cannot be read: ${messageOf(error)}`);
+    }
+  };
+  const tls = { ca: read("ca"), cert: read("cert"), key: read("key") };
+  try {
+    createSecureContext(tls);
+  } catch (error) {
+    throw new UserError(`${files.cert} and ${files.key} are not a PEM certificate and its key: ${messageOf(error)}`);
+  }
+  return tls;
+}
+
+export function serverCredentials(tls: Tls | undefined, requireCertificate: boolean): ServerCredentials {
+  if (tls === undefined) return ServerCredentials.createInsecure();
+  return ServerCredentials.createSsl(tls.ca, [{ cert_chain: tls.cert, private_key: tls.key }], requireCertificate);
+}
+
+/** Credentials that accept only a certificate made for replica `id` at `host`. */
+export function credentialsFor(tls: Tls | undefined, id: string, host: string): ChannelCredentials {
+  if (tls === undefined) return credentials.createInsecure();
+  const verify = (_serverName: string, certificate: PeerCertificate): Error | undefined =>
+    certificate.subject?.CN === replicaCommonName(id)
+      ? checkServerIdentity(host, certificate)
+      : new Error(`the certificate's common name is not ${replicaCommonName(id)}`);
+  return credentials.createSsl(tls.ca, tls.key, tls.cert, { checkServerIdentity: verify });
+}
+
+/** The common name of the caller's certificate, if TLS has verified one. */
+export function commonNameOf(call: { getAuthContext(): { sslPeerCertificate?: PeerCertificate } }): unknown {
+  return call.getAuthContext().sslPeerCertificate?.subject?.CN;
+}
