@@ -1,0 +1,20 @@
+import type { Call } from "../call.js";
+import type { Run } from "../handlers/run.js";
+
+/**
+ * One kind of service and its state. Whatever it keeps goes into the state file as part of the run,
+ * so checkpoints, commits, snapshots and digests are the same for every kind.
+ */
+export interface StateAdapter {
+  /** Starts the call, and answers through `run`. An exception is a fault of this replica. */
+  start(call: Call, run: Run): void;
+  /** The state file has gone back to before some runs, so a copy of the state elsewhere is out of date. */
+  rolledBack(): void;
+  /** The schema has changed, or the service's code was stopped midway: its objects must be made anew. */
+  reset(): void;
+  close(): void;
+}
+
+export function unknownMethod(method: string): Error {
+  return new Error(`the group ordered a call of ${method}, which this replica's code does not have; upgrade it`);
+}

@@ -1,0 +1,140 @@
+import { AsyncLocalStorage } from "node:async_hooks";
+import type { Outcome } from "../call.js";
+import type { Circumstances } from "../machine.js";
+import { RandomStream } from "./random.js";
+
+/** The service asked for something that replication cannot allow. The message is safe to show to a caller. */
+export class RefusedError extends Error {
+  override readonly name = "RefusedError";
+}
+
+/** What an interrupted handler gets from the database, and as its signal's reason. */
+export function interruption(): Error {
+  return Object.assign(new Error("the request was interrupted"), { name: "AbortError", code: "ABORT_ERR" });
+}
+
+/** Marks where a service's own code runs, for a thread that can be interrupted there and nowhere else. */
+export interface Fence {
+  started(run: Run): void;
+  /** The run has finished or was aborted. */
+  ended(run: Run): void;
+  open(run: Run): void;
+  close(): void;
+  /** Inside the service's code, starts a part that must not be cut short. Throws if the run is to stop. */
+  shield(): void;
+  unshield(): void;
+}
+
+const nothing = (): void => {};
+export let fence: Fence = {
+  started: nothing,
+  ended: nothing,
+  open: nothing,
+  close: nothing,
+  shield: nothing,
+  unshield: nothing,
+};
+
+export function setFence(threadFence: Fence): void {
+  fence = threadFence;
+}
+
+// A handler's promises and timers outlive it, so only the async context can tell whose code is calling.
+const scope = new AsyncLocalStorage<Run | undefined>();
+const resolved = Promise.resolve();
+
+/** The run whose handler, or a continuation of it, is on the stack. */
+export function currentRun(): Run | undefined {
+  return scope.getStore();
+}
+
+/** Runs `action` in a microtask, as code of `owner` or, without one, as our own. */
+export function soon(owner: Run | undefined, action: () => void): void {
+  if (owner === currentRun()) void resolved.then(action);
+  else scope.run(owner, () => void resolved.then(action));
+}
+
+/** One attempt at one request. */
+export class Run {
+  state: "running" | "finished" | "aborted" = "running";
+  /** How often the handler has read the clock. */
+  clockReads = 0;
+  onAbort: (() => void) | undefined;
+  #result: Outcome | Error | undefined;
+  #onStack = false;
+  #controller: AbortController | undefined;
+  #random: RandomStream | undefined;
+
+  /** `done` is called once, outside the handler's code, unless the run is aborted first. */
+  constructor(
+    readonly method: string,
+    readonly circumstances: Circumstances,
+    private readonly done: (result: Outcome | Error) => void,
+  ) {}
+
+  get random(): RandomStream {
+    this.#random ??= new RandomStream(this.circumstances.seed, this.circumstances.serial);
+    return this.#random;
+  }
+
+  get signal(): AbortSignal {
+    if (this.#controller === undefined) {
+      this.#controller = new AbortController();
+      if (this.state === "aborted") this.#controller.abort(interruption());
+    }
+    return this.#controller.signal;
+  }
+
+  /** Calls the service's code, which must catch its own exceptions. */
+  execute(handler: () => void): void {
+    this.#onStack = true;
+    fence.started(this);
+    fence.open(this);
+    scope.run(this, handler);
+    fence.close();
+    this.#onStack = false;
+    if (this.#result !== undefined) this.#finish();
+  }
+
+  /** The first answer counts. It takes effect when the code that gave it yields, as it may be inside a transaction. */
+  answer(result: Outcome | Error): void {
+    if (this.#result === undefined) this.#settle(result);
+  }
+
+  /** An exception overrules an answer that has not taken effect yet. */
+  crash(outcome: Outcome): void {
+    if (!(this.#result instanceof Error)) this.#settle(outcome);
+  }
+
+  /** A fault of this replica overrules everything. */
+  fault(error: Error): void {
+    if (!(this.#result instanceof Error)) this.#settle(error);
+  }
+
+  abort(): void {
+    if (this.state !== "running") return;
+    this.state = "aborted";
+    fence.ended(this);
+    if (this.#controller !== undefined) soon(this, () => this.#controller?.abort(interruption()));
+    if (this.onAbort !== undefined) soon(this, this.onAbort);
+  }
+
+  assertLive(): void {
+    if (this.state === "aborted") throw interruption();
+    if (this.state === "finished") throw new RefusedError(`${this.method} used the database after it had answered`);
+    if (this.#result instanceof Error) throw this.#result;
+  }
+
+  #settle(result: Outcome | Error): void {
+    if (this.state !== "running") return;
+    this.#result = result;
+    if (!this.#onStack) soon(undefined, () => this.#finish());
+  }
+
+  #finish(): void {
+    if (this.state !== "running" || this.#result === undefined) return;
+    this.state = "finished";
+    fence.ended(this);
+    this.done(this.#result);
+  }
+}

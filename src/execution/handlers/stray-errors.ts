@@ -1,0 +1,33 @@
+import { messageOf } from "../../base/errors.js";
+import { Code, failure } from "../call.js";
+import { currentRun, RefusedError, type Run } from "./run.js";
+
+const MAX_WARNINGS = 100;
+const warned = new Set<string>();
+let containing = false;
+
+/** Shows the operator an exception that no caller gets to see. */
+export function warnOnce(run: Run, error: unknown): void {
+  const message = `${run.method} threw: ${messageOf(error)}`;
+  if (warned.size >= MAX_WARNINGS || warned.has(message)) return;
+  warned.add(message);
+  process.emitWarning(message, { type: "HandlerWarning", detail: error instanceof Error ? error.stack : undefined });
+}
+
+/**
+ * Keeps an exception in a handler's timer or stray promise from ending the process; it fails that run at most.
+ * A listener would do so for every other error in the process too, so this filters the events instead.
+ */
+export function containStrayErrors(): void {
+  if (containing) return;
+  containing = true;
+  const emit = process.emit;
+  process.emit = function (this: unknown, event: string, ...values: unknown[]): boolean {
+    const run = event === "uncaughtException" || event === "unhandledRejection" ? currentRun() : undefined;
+    if (run === undefined) return Reflect.apply(emit, this, [event, ...values]);
+    const [error] = values;
+    if (run.state !== "aborted") warnOnce(run, error);
+    run.crash(failure(Code.unknown, error instanceof RefusedError ? error.message : "Unknown error"));
+    return true;
+  } as typeof process.emit;
+}

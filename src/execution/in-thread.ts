@@ -1,0 +1,48 @@
+import { ExecutorLoop } from "./executor-loop.js";
+import type { LoadedModule } from "./loading/read-module.js";
+import type { Command, ExecutorLink, Report } from "./protocol.js";
+
+export interface RunningExecutor extends ExecutorLink {
+  close(): Promise<void>;
+}
+
+/** An executor on the caller's thread. */
+export async function startInThread(
+  loaded: LoadedModule,
+  stateFile: string,
+  onReports: (reports: readonly Report[]) => void,
+): Promise<RunningExecutor> {
+  const commands: Command[] = [];
+  const reports: Report[] = [];
+  let waking: NodeJS.Immediate | undefined;
+  let closed = false;
+
+  const flush = (): void => {
+    if (reports.length > 0 && !closed) onReports(reports.splice(0));
+  };
+  // Not at once: the caller's messages should leave before a handler takes the thread.
+  const wake = (): void => {
+    waking ??= setImmediate(() => {
+      waking = undefined;
+      loop.turn(commands.splice(0));
+    });
+  };
+  const loop = await ExecutorLoop.open(loaded, stateFile, {
+    sharesThread: loaded.module.sidecar === undefined,
+    report: (report) => reports.push(report) === 1 && queueMicrotask(flush),
+    wake,
+  });
+
+  return {
+    position: loop.executor.committed,
+    send(batch) {
+      for (const command of batch) commands.push(command);
+      wake();
+    },
+    close() {
+      closed = true;
+      clearImmediate(waking);
+      return loop.close();
+    },
+  };
+}

@@ -1,0 +1,71 @@
+import { messageOf, UserError } from "../../base/errors.js";
+import { type Handler, handlerOf, isThenable } from "../handlers/invoke.js";
+import type { Connection } from "../sqlite/connection.js";
+import { isLocalFault } from "../sqlite/faults.js";
+import { guardedDatabase } from "../sqlite/guarded-database.js";
+import { countMigrations } from "../sqlite/state-file.js";
+import { type ServiceDefinition, servicesIn } from "./protos.js";
+import type { LoadedModule } from "./read-module.js";
+
+/** Calls the module's `services` factory on a connection, and returns its handlers by gRPC path. */
+export function buildHandlers(loaded: LoadedModule, connection: Connection): Map<string, Handler> {
+  const services = callFactory(loaded, connection);
+  if (isThenable(services)) {
+    services.then(undefined, () => {});
+    throw new UserError("services() must not be async; await at the top of the module instead");
+  }
+  if (typeof services !== "object" || services === null || Object.keys(services).length === 0) {
+    throw new UserError(
+      'services() must return handlers by service name, as in { "package.Service": { Method() {} } }',
+    );
+  }
+  const known = servicesIn(loaded.packageDefinition);
+  const handlers = Object.entries(services).flatMap(([name, implementation]) => {
+    const definition = known.get(name);
+    if (definition === undefined) {
+      throw new UserError(
+        `the .proto files have no service "${name}"; they have ${[...known.keys()].join(", ") || "none"}`,
+      );
+    }
+    return handlersOf(name, definition, implementation);
+  });
+  return new Map(handlers.map((handler) => [handler.definition.path, handler]));
+}
+
+function callFactory({ module, migrations }: LoadedModule, connection: Connection): unknown {
+  connection.migrationsPending = countMigrations(connection.native) < migrations.length;
+  connection.native.defaultSafeIntegers(false);
+  connection.building = true;
+  try {
+    return module.services?.({ db: guardedDatabase(connection) });
+  } catch (error) {
+    if (isLocalFault(error)) throw error;
+    throw new UserError(`services() failed: ${messageOf(error)}`, { cause: error });
+  } finally {
+    connection.building = false;
+    connection.closeIterators();
+  }
+}
+
+function handlersOf(service: string, definition: ServiceDefinition, implementation: unknown): Handler[] {
+  if (typeof implementation !== "object" || implementation === null) {
+    throw new UserError(`"${service}" must be an object with a handler for each method`);
+  }
+  const members = implementation as Record<string, unknown>;
+  // The instance of a class may have fields of its own; in a plain object a stray key is a misspelt method.
+  const strays = new Set(implementation.constructor === Object ? Object.keys(members) : []);
+  const handlers: Handler[] = [];
+  for (const [name, method] of Object.entries(definition)) {
+    const key = members[name] === undefined ? (method.originalName ?? name) : name;
+    const handle = members[key];
+    if (handle === undefined || handle === Reflect.get(Object.prototype, key)) continue;
+    if (typeof handle !== "function") throw new UserError(`the handler of ${service}/${name} must be a function`);
+    strays.delete(key);
+    handlers.push(handlerOf(method, handle as Handler["handle"], implementation));
+  }
+  const stray = [...strays].find((key) => typeof members[key] === "function");
+  if (stray !== undefined) {
+    throw new UserError(`${service} has no method "${stray}"; it has ${Object.keys(definition).join(", ")}`);
+  }
+  return handlers;
+}

@@ -1,0 +1,45 @@
+import { randomBytes } from "node:crypto";
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { UserError } from "../../base/errors.js";
+import { Code } from "../call.js";
+import { importState } from "../import-state.js";
+import { openForWriting } from "../sqlite/state-file.js";
+import { WriteConnection } from "../sqlite/write-connection.js";
+import { StateMachine } from "../state-machine.js";
+import { migrateCall } from "../system-methods.js";
+import { buildHandlers } from "./build-handlers.js";
+import type { MethodDefinition } from "./protos.js";
+import type { LoadedModule } from "./read-module.js";
+
+/** Applies the migrations and calls the factory on a scratch database. Returns the methods that have handlers. */
+export async function dryRun(loaded: LoadedModule, initialState: string | undefined): Promise<MethodDefinition[]> {
+  if (initialState === undefined) return dryRunOn(loaded, ":memory:");
+  const folder = mkdtempSync(join(tmpdir(), "eropsar-"));
+  try {
+    await importState(initialState, join(folder, "state.db"));
+    return dryRunOn(loaded, join(folder, "state.db"));
+  } finally {
+    rmSync(folder, { recursive: true, force: true });
+  }
+}
+
+function dryRunOn(loaded: LoadedModule, file: string): MethodDefinition[] {
+  const connection = new WriteConnection(openForWriting(file, []));
+  try {
+    const machine = new StateMachine(connection, { start() {}, rolledBack() {}, reset() {}, close() {} });
+    const circumstances = { clientId: "", priority: 1, time: Date.now(), seed: randomBytes(16) };
+    for (const [index, sql] of loaded.migrations.entries()) {
+      let problem: Error | undefined;
+      machine.run(migrateCall({ index, sql }), { ...circumstances, serial: index }, (result) => {
+        if (result instanceof Error) problem = result;
+        else if (result.code !== Code.ok) problem = new UserError(result.details);
+      });
+      if (problem !== undefined) throw problem;
+    }
+    return [...buildHandlers(loaded, connection).values()].map(({ definition }) => definition);
+  } finally {
+    connection.close();
+  }
+}

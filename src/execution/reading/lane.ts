@@ -1,0 +1,46 @@
+import type { Outcome } from "../call.js";
+import type { LoadedModule } from "../loading/read-module.js";
+import { type ReadCommand, ReadLoop } from "./read-loop.js";
+
+/** A ReadLoop, on whichever thread it lives. */
+export interface Lane {
+  /** Commands of one turn of the event loop travel together. Never answers before it returns. */
+  send(command: ReadCommand): void;
+  /** The id of the read in progress. */
+  running(): number | undefined;
+  close(): Promise<void>;
+}
+
+export interface LaneEvents {
+  answer(id: number, result: Outcome | Error, elapsedMs: number): void;
+  /** The lane is gone: `error` is a fault of this replica, or else its thread ended while running read `id`. */
+  ended(error: Error, isFault: boolean, id: number | undefined): void;
+}
+
+export function inThreadLane(loaded: LoadedModule, stateFile: string, events: LaneEvents): Lane {
+  const commands: ReadCommand[] = [];
+  let loop: ReadLoop | undefined;
+  let waking: NodeJS.Immediate | undefined;
+  const wake = (): void => {
+    waking ??= setImmediate(() => {
+      waking = undefined;
+      try {
+        loop ??= new ReadLoop(loaded, stateFile, { answer: events.answer, wake });
+        loop.turn(commands.splice(0));
+      } catch (error) {
+        events.ended(error as Error, true, undefined);
+      }
+    });
+  };
+  return {
+    send(command) {
+      commands.push(command);
+      wake();
+    },
+    running: () => loop?.running?.id,
+    async close() {
+      clearImmediate(waking);
+      loop?.close();
+    },
+  };
+}

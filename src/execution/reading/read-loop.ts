@@ -1,0 +1,123 @@
+import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
+import type { Call, Outcome } from "../call.js";
+import { Run } from "../handlers/run.js";
+import type { LoadedModule } from "../loading/read-module.js";
+import type { Circumstances } from "../machine.js";
+import { ReadConnection } from "../sqlite/read-connection.js";
+import { countMigrations, openForReading } from "../sqlite/state-file.js";
+
+export interface Read {
+  /** Rises with each read, so it also gives their order of arrival. */
+  readonly id: number;
+  readonly call: Call;
+  readonly circumstances: Circumstances;
+}
+
+export type ReadCommand = ({ readonly type: "read" } & Read) | { readonly type: "abandon"; readonly id: number };
+
+export interface ReadLoopHost {
+  answer(id: number, result: Outcome | Error, elapsedMs: number): void;
+  /** Asks for a `turn` soon, once waiting commands are read. */
+  wake(): void;
+}
+
+const SLICE_MS = 2;
+
+/** Runs reads one at a time on one connection, the most urgent first. An interrupted read starts again later. */
+export class ReadLoop {
+  readonly #connection: ReadConnection;
+  readonly #adapter: SqliteAdapter;
+  /** By priority; a Map keeps the order of arrival. A read stays here until it is answered. */
+  readonly #waiting: Map<number, Read>[] = [];
+  #running: { readonly read: Read; readonly run: Run } | undefined;
+  #snapshotIsOld = false;
+  #working = false;
+  #migrations = -1;
+
+  constructor(
+    private readonly loaded: LoadedModule,
+    stateFile: string,
+    private readonly host: ReadLoopHost,
+  ) {
+    this.#connection = new ReadConnection(openForReading(stateFile));
+    this.#adapter = new SqliteAdapter(loaded, this.#connection);
+  }
+
+  get running(): Read | undefined {
+    return this.#running?.read;
+  }
+
+  turn(commands: readonly ReadCommand[]): void {
+    for (const command of commands) this.#obey(command);
+    const sliceEnd = performance.now() + SLICE_MS;
+    this.#working = true;
+    while (this.#running === undefined) {
+      const next = this.#waiting
+        .find((reads) => reads?.size > 0)
+        ?.values()
+        .next().value;
+      if (next === undefined || this.#snapshotIsOld) this.#connection.release();
+      this.#snapshotIsOld = false;
+      if (next === undefined) break;
+      const now = performance.now();
+      if (now >= sliceEnd) {
+        this.host.wake();
+        break;
+      }
+      this.#start(next, now);
+    }
+    this.#working = false;
+  }
+
+  /** Stops the running read, which keeps its place; `wasCut` if its stack was dropped rather than unwound. */
+  abandonRun(wasCut: boolean): void {
+    if (wasCut || this.#connection.inServiceTransaction) this.#adapter.reset();
+    this.#running?.run.abort();
+    this.#running = undefined;
+    this.#connection.endRun();
+  }
+
+  close(): void {
+    this.#connection.close();
+  }
+
+  #obey(command: ReadCommand): void {
+    const running = this.running;
+    if (command.type === "abandon") {
+      for (const reads of this.#waiting) reads?.delete(command.id);
+      if (running?.id === command.id) this.abandonRun(false);
+      return;
+    }
+    const { priority } = command.circumstances;
+    this.#waiting[priority] ??= new Map();
+    this.#waiting[priority].set(command.id, command);
+    this.#snapshotIsOld = true;
+    if (running !== undefined && priority < running.circumstances.priority) this.abandonRun(false);
+  }
+
+  #start(read: Read, startedAt: number): void {
+    const end = (result: Outcome | Error): void => {
+      this.#running = undefined;
+      this.#connection.endRun();
+      this.#waiting[read.circumstances.priority]?.delete(read.id);
+      this.host.answer(read.id, result, performance.now() - startedAt);
+      if (!this.#working) this.host.wake();
+    };
+    const run = new Run(read.call.method, read.circumstances, end);
+    this.#running = { read, run };
+    try {
+      this.#connection.startRun(run);
+      this.#followMigrations();
+      this.#adapter.start(read.call, run);
+    } catch (error) {
+      end(error instanceof Error ? error : new Error(String(error)));
+    }
+  }
+
+  #followMigrations(): void {
+    if (this.#migrations >= this.loaded.migrations.length) return;
+    const applied = countMigrations(this.#connection.native);
+    if (applied !== this.#migrations) this.#adapter.reset();
+    this.#migrations = applied;
+  }
+}

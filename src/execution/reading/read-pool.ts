@@ -1,0 +1,123 @@
+import { type Call, Code, failure, type Outcome } from "../call.js";
+import type { Circumstances } from "../machine.js";
+import type { Readers } from "../protocol.js";
+import type { Lane, LaneEvents } from "./lane.js";
+import type { Read } from "./read-loop.js";
+
+/** A method whose runs take longer than this goes to the long lane. */
+const LONG_MS = 10;
+const WATCH_MS = 20;
+
+/** One of the two lanes, started when it is first needed. */
+interface Slot {
+  lane: Lane | undefined;
+  readonly reads: Map<number, Pending>;
+}
+
+interface Pending extends Read {
+  readonly type: "read";
+  readonly done: (result: Outcome | Error) => void;
+  slot: Slot;
+}
+
+/** Keeps long reads and quick ones apart, so that neither kind waits for the other. */
+export class ReadPool implements Readers {
+  #quick: Slot = { lane: undefined, reads: new Map() };
+  #long: Slot = { lane: undefined, reads: new Map() };
+  /** A moving average for each method. */
+  readonly #typicalMs = new Map<string, number>();
+  #lastId = 0;
+  #watch: NodeJS.Timeout | undefined;
+  #watched: number | undefined;
+  #closed = false;
+
+  constructor(private readonly startLane: (events: LaneEvents) => Lane) {}
+
+  read(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): () => void {
+    const slot = this.#slotFor(call.method);
+    const read: Pending = { type: "read", id: ++this.#lastId, call, circumstances, done, slot };
+    this.#place(read, slot);
+    return () => this.#withdraw(read);
+  }
+
+  /** Reads that are still waiting get an answer that lets the caller try another replica. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    clearInterval(this.#watch);
+    const slots = [this.#quick, this.#long];
+    for (const slot of slots) for (const read of slot.reads.values()) this.#place(read, slot);
+    await Promise.all(slots.map((slot) => slot.lane?.close()));
+  }
+
+  #slotFor(method: string): Slot {
+    return (this.#typicalMs.get(method) ?? 0) > LONG_MS ? this.#long : this.#quick;
+  }
+
+  #place(read: Pending, slot: Slot): void {
+    read.slot = slot;
+    slot.reads.set(read.id, read);
+    if (this.#closed) {
+      queueMicrotask(() => this.#answer(slot, read.id, failure(Code.unavailable, "the replica is restarting")));
+      return;
+    }
+    slot.lane ??= this.startLane({
+      answer: (id, result, elapsedMs) => this.#answer(slot, id, result, elapsedMs),
+      ended: (error, isFault, id) => this.#laneEnded(slot, error, isFault, id),
+    });
+    slot.lane.send(read);
+    this.#watch ??= setInterval(() => this.#watchQuickLane(), WATCH_MS).unref();
+  }
+
+  #withdraw({ id, slot }: Pending): void {
+    if (slot.reads.delete(id) && !this.#closed) slot.lane?.send({ type: "abandon", id });
+  }
+
+  #answer(slot: Slot, id: number, result: Outcome | Error, elapsedMs?: number): void {
+    const read = slot.reads.get(id);
+    if (read === undefined) return;
+    slot.reads.delete(id);
+    if (elapsedMs !== undefined) {
+      // The cap keeps one run that the operating system held up from branding a quick method.
+      const sample = Math.min(elapsedMs, 3 * LONG_MS);
+      this.#typicalMs.set(read.call.method, 0.75 * (this.#typicalMs.get(read.call.method) ?? sample) + 0.25 * sample);
+    }
+    read.done(result);
+  }
+
+  /** Finds a read that has held the quick lane for a whole period, and gets the others out from behind it. */
+  #watchQuickLane(): void {
+    const [quick, long] = [this.#quick, this.#long];
+    if (quick.reads.size === 0) {
+      clearInterval(this.#watch);
+      this.#watch = undefined;
+    }
+    const before = this.#watched;
+    this.#watched = quick.lane?.running();
+    const slow = before === undefined || before !== this.#watched ? undefined : quick.reads.get(before);
+    if (slow === undefined) return;
+    if (!this.#typicalMs.has(slow.call.method)) this.#typicalMs.set(slow.call.method, WATCH_MS);
+    if (long.reads.size > 0) {
+      this.#move(slow, long);
+    } else {
+      // Changing roles loses no work, and helps even when the read is one long statement that nothing can stop.
+      [this.#quick, this.#long] = [long, quick];
+    }
+    for (const read of [...quick.reads.values()]) if (read !== slow) this.#move(read, this.#slotFor(read.call.method));
+  }
+
+  #move(read: Pending, slot: Slot): void {
+    if (read.slot === slot) return;
+    this.#withdraw(read);
+    this.#place(read, slot);
+  }
+
+  #laneEnded(slot: Slot, error: Error, isFault: boolean, culprit: number | undefined): void {
+    void slot.lane?.close();
+    slot.lane = undefined;
+    for (const read of [...slot.reads.values()]) {
+      if (isFault) this.#answer(slot, read.id, error);
+      else if (culprit !== undefined && read.id !== culprit) this.#place(read, slot);
+      else this.#answer(slot, read.id, failure(Code.internal, error.message));
+    }
+  }
+}

@@ -1,0 +1,102 @@
+import Database from "better-sqlite3";
+import { currentRun, fence, RefusedError, type Run } from "../handlers/run.js";
+import { isLocalFault } from "./faults.js";
+import { replaceSqlFunctions } from "./sql-functions.js";
+import type { Control, Plan } from "./sql-plan.js";
+
+/** Decides who may use a SQLite connection now: one run at a time, and the `services` factory while it runs. */
+export abstract class Connection {
+  /** The factory is running. It may read, and define functions. */
+  building = false;
+  /** The state lacks some of the service's migrations, so a statement may not compile yet. */
+  migrationsPending = false;
+  protected run: Run | undefined;
+  /** The service's own open savepoints, outermost first. BEGIN has no name. */
+  protected readonly savepoints: (string | undefined)[] = [];
+  readonly #iterators = new Set<Iterator<unknown>>();
+
+  constructor(readonly native: Database.Database) {
+    replaceSqlFunctions(native, () => this.run);
+  }
+
+  get inServiceTransaction(): boolean {
+    return this.savepoints.length > 0;
+  }
+
+  /** Throws unless the calling code may run SQL. Until `leave`, the thread is not interrupted. */
+  enter(): void {
+    if (!this.building) this.admit();
+    fence.shield();
+  }
+
+  leave(): void {
+    fence.unshield();
+  }
+
+  /** Call between `enter` and `leave`, before a statement runs. */
+  abstract before(plan: Plan, writes: boolean, iterates: boolean): void;
+
+  /** Call after a statement that has told what last_insert_rowid() is now. */
+  sawRowid(_rowid: number | bigint): void {}
+
+  /** A fault ends the run at once, so that it makes no difference whether the handler catches the error. */
+  failed(error: unknown): unknown {
+    if (isLocalFault(error)) this.run?.fault(error);
+    return error;
+  }
+
+  opened(iterator: Iterator<unknown>): void {
+    this.#iterators.add(iterator);
+  }
+
+  closed(iterator: Iterator<unknown>): void {
+    this.#iterators.delete(iterator);
+  }
+
+  closeIterators(): void {
+    if (this.#iterators.size === 0) return;
+    for (const iterator of this.#iterators) iterator.return?.();
+    this.#iterators.clear();
+  }
+
+  /** Carries out the service's transaction control as SQLite would if the request had the connection to itself. */
+  control(control: Control): void {
+    const { savepoints } = this;
+    if (control.verb === "nothing") return;
+    if (control.verb === "begin" || control.verb === "savepoint") {
+      if (control.verb === "begin" && savepoints.length > 0)
+        throw misuse("cannot start a transaction within a transaction");
+      this.savepoint("SAVEPOINT", savepoints.length);
+      savepoints.push("name" in control ? control.name : undefined);
+      return;
+    }
+    const depth = "name" in control ? savepoints.lastIndexOf(control.name) : 0;
+    if ("name" in control && depth < 0) throw misuse(`no such savepoint: ${control.name}`);
+    if (savepoints.length === 0) throw misuse(`cannot ${control.verb} - no transaction is active`);
+    if (control.verb === "rollback" || control.verb === "rollback-to") this.savepoint("ROLLBACK TO", depth);
+    else if (depth === 0) this.checkDeferredKeys();
+    if (control.verb !== "rollback-to") this.savepoint("RELEASE", depth);
+    savepoints.length = control.verb === "rollback-to" ? depth + 1 : depth;
+  }
+
+  close(): void {
+    this.run?.abort();
+    this.closeIterators();
+    this.native.close();
+  }
+
+  protected admit(): void {
+    const caller = currentRun();
+    if (caller === undefined) throw new RefusedError("the database can only be used while a request is handled");
+    caller.assertLive();
+    if (caller !== this.run) throw new RefusedError("this database handle belongs to another call of services()");
+  }
+
+  protected savepoint(_verb: "SAVEPOINT" | "RELEASE" | "ROLLBACK TO", _depth: number): void {}
+
+  protected checkDeferredKeys(): void {}
+}
+
+function misuse(message: string): Error {
+  return new Database.SqliteError(message, "SQLITE_ERROR");
+}

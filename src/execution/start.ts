@@ -1,0 +1,54 @@
+import { Chores } from "./chores/chores.js";
+import { startInThread } from "./in-thread.js";
+import type { ExecutorLink, Readers, Report } from "./protocol.js";
+import { inThreadLane } from "./reading/lane.js";
+import { ReadPool } from "./reading/read-pool.js";
+import type { Service } from "./service-module.js";
+
+export { CorruptStateError } from "./sqlite/faults.js";
+
+export interface ExecutionOptions {
+  readonly service: Service;
+  /** Made if it does not exist; its folder must. */
+  readonly stateFile: string;
+  /** Handlers run on threads of their own. The service must have been loaded from a path. */
+  readonly isolated: boolean;
+  onReports(reports: readonly Report[]): void;
+}
+
+/** A service running on a state file. */
+export interface Execution extends ExecutorLink, Readers {
+  /** Writes a self-contained copy of a commit at or after the last one reported. Replaces `toFile`. */
+  snapshot(toFile: string): Promise<{ position: number }>;
+  /** Drops what is not committed. No report follows. */
+  close(): Promise<void>;
+}
+
+/** Rejects with CorruptStateError for a damaged state, and with UserError for one that this code must not open. */
+export async function startExecution(options: ExecutionOptions): Promise<Execution> {
+  const { service, stateFile, onReports } = options;
+  const executor = await startInThread(service, stateFile, onReports);
+  const readers = new ReadPool((events) => inThreadLane(service, stateFile, events));
+  const chores = new Chores();
+  const detachLocalMethods = service.localMethods.attach(stateFile);
+  let closing: Promise<void> | undefined;
+
+  async function close(): Promise<void> {
+    detachLocalMethods();
+    await Promise.all([executor.close(), readers.close(), chores.close()]);
+  }
+
+  return {
+    position: executor.position,
+    send: (commands) => executor.send(commands),
+    read: (call, circumstances, done) => readers.read(call, circumstances, done),
+    async snapshot(toFile) {
+      const { position } = await chores.run({ type: "snapshot", file: stateFile, toFile });
+      return { position };
+    },
+    close() {
+      closing ??= close();
+      return closing;
+    },
+  };
+}

@@ -1,0 +1,103 @@
+import { messageOf } from "../base/errors.js";
+import { type StateAdapter, unknownMethod } from "./adapters/adapter.js";
+import { type Call, Code, failure, isSystemMethod, type Outcome } from "./call.js";
+import { Run } from "./handlers/run.js";
+import type { Circumstances, Commit, Machine, ReplyChunk } from "./machine.js";
+import { isLocalFault } from "./sqlite/faults.js";
+import { readMeta } from "./sqlite/state-file.js";
+import type { WriteConnection } from "./sqlite/write-connection.js";
+import { MIGRATE, SYSTEM_METHODS } from "./system-methods.js";
+
+const NO_MESSAGE = Buffer.alloc(0);
+
+function asError(error: unknown): Error {
+  return error instanceof Error ? error : new Error(String(error));
+}
+
+/** The executor's Machine over a state file. */
+export class StateMachine implements Machine {
+  #running: Run | undefined;
+
+  constructor(
+    private readonly connection: WriteConnection,
+    private readonly adapter: StateAdapter,
+    private readonly beforeCommit: () => void = () => {},
+  ) {}
+
+  load(): { position: number; forgotten: number; chunks: Iterable<ReplyChunk> } {
+    const { position, forgotten } = readMeta(this.connection.native);
+    const chunks = this.connection.statement("SELECT position, data FROM _eropsar_replies ORDER BY position");
+    return { position, forgotten, chunks: { [Symbol.iterator]: () => chunks.iterate() as Iterator<ReplyChunk> } };
+  }
+
+  run(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): void {
+    const run = new Run(call.method, circumstances, (result) => done(this.#end(result)));
+    this.#running = run;
+    this.connection.startRun(run);
+    if (isSystemMethod(call.method)) done(this.#end(this.#applySystemCall(call, circumstances)));
+    else this.adapter.start(call, run);
+  }
+
+  undo(runs: number): void {
+    if (this.#running !== undefined) {
+      // A query builder holds a lock of its own for a transaction, and the next request must not wait for that.
+      if (this.connection.inServiceTransaction) this.adapter.reset();
+      this.#running.abort();
+      this.#running = undefined;
+      this.connection.endRun(false);
+    }
+    this.connection.undo(runs);
+    this.adapter.rolledBack();
+  }
+
+  commit({ position, replies, forgotten }: Commit): void {
+    const { connection } = this;
+    this.beforeCommit();
+    connection.commit(() => {
+      connection.statement("DELETE FROM _eropsar_replies WHERE position <= ?").run(forgotten);
+      if (replies) connection.statement("INSERT INTO _eropsar_replies VALUES (?, ?)").run(position, replies);
+      connection.statement("UPDATE _eropsar_meta SET position = ?, forgotten = ?").run(position, forgotten);
+    });
+  }
+
+  /** For a host that has cut off the service's code, whose `finally` blocks have then not run. */
+  reset(): void {
+    this.adapter.reset();
+  }
+
+  /** Drops whatever is not committed. */
+  close(): void {
+    this.connection.close();
+    this.adapter.close();
+  }
+
+  #applySystemCall(call: Call, circumstances: Circumstances): Outcome {
+    const method = SYSTEM_METHODS.get(call.method);
+    if (method === undefined) throw unknownMethod(call.method);
+    if (call.method === MIGRATE) this.adapter.reset();
+    return method.apply(call.messages[0] ?? NO_MESSAGE, this.connection, circumstances);
+  }
+
+  #end(result: Outcome | Error): Outcome | Error {
+    if (result instanceof Error) return result;
+    try {
+      const outcome = result.code === Code.ok ? (this.#commitFailure() ?? result) : result;
+      this.#running = undefined;
+      this.connection.endRun(outcome.code === Code.ok);
+      if (outcome.code !== Code.ok) this.adapter.rolledBack();
+      return outcome;
+    } catch (error) {
+      return asError(error);
+    }
+  }
+
+  #commitFailure(): Outcome | undefined {
+    try {
+      this.connection.checkRun();
+      return undefined;
+    } catch (error) {
+      if (isLocalFault(error)) throw error;
+      return failure(Code.failedPrecondition, `the request's writes cannot be committed: ${messageOf(error)}`);
+    }
+  }
+}

@@ -1,0 +1,122 @@
+import { openSync, readdirSync, writeFileSync, writeSync } from "node:fs";
+import { dirname, join } from "node:path";
+import Database from "better-sqlite3";
+import { describe, expect, test } from "vitest";
+import { CorruptStateError } from "../../dist/execution/start.js";
+import { checkStateFile, openStateView, statePosition } from "../../dist/execution/state-view.js";
+import { digestCall, migrateCall, prioritiesCall } from "../../dist/execution/system-methods.js";
+import { scratchFolder } from "../support/scratch.js";
+import { Bench, MODES } from "./harness.js";
+
+async function closedState(sql = "") {
+  const bench = await Bench.start();
+  await bench.execution.close();
+  new Database(bench.stateFile).exec(sql).close();
+  return bench.stateFile;
+}
+
+describe.each(MODES)("the state file, $mode", ({ isolated }) => {
+  test("a restart keeps what was committed, with its replies, and drops the rest", async () => {
+    const bench = await Bench.start({ isolated });
+    const call = { ...bench.script(({ note }) => note("kept")), requestId: "once" };
+    const first = await bench.settle(call);
+    await bench.value(({ note }) => note("speculative"));
+    await bench.execution.close();
+
+    const again = await Bench.start({ isolated, stateFile: bench.stateFile });
+    expect(again.execution.position).toBe(3);
+    expect(await again.run(call)).toEqual(first);
+    expect(await again.notes()).toEqual(["kept"]);
+  });
+
+  test("a snapshot is one file with committed work only", async () => {
+    const bench = await Bench.start({ isolated });
+    await bench.settle(bench.script(({ note }) => note("kept")));
+    await bench.value(({ note }) => note("speculative"));
+    const file = join(scratchFolder(), "snapshot.db");
+    expect(await bench.execution.snapshot(file)).toEqual({ position: 3 });
+    expect(statePosition(file)).toBe(3);
+    expect(await checkStateFile(file)).toEqual({ position: 3 });
+    expect(readdirSync(dirname(file))).toEqual(["snapshot.db"]);
+    expect(await (await Bench.start({ isolated, stateFile: file })).notes()).toEqual(["kept"]);
+  });
+
+  test("a digest is of its own position, however the replica committed and whatever follows", async () => {
+    const [eager, lazy] = [await Bench.start({ isolated }), await Bench.start({ isolated })];
+    const calls = ["a", "b"].map((id) => ({ ...eager.script(`({ note }) => note("${id}")`), requestId: id }));
+    for (const call of calls) await eager.settle(call);
+    const digest = await eager.digest();
+
+    const after = lazy.script(({ note }) => note("later"));
+    for (const call of [...calls, digestCall(), after, digestCall()]) lazy.append(call);
+    lazy.execution.send([{ type: "stable", position: 7 }]);
+    expect((await lazy.reported("digest", 5)).digest).toBe(digest);
+    expect((await lazy.reported("digest", 7)).digest).not.toBe(digest);
+  });
+
+  test("a damaged file is told from one that this code must not open", async () => {
+    const garbage = join(scratchFolder(), "state.db");
+    writeFileSync(garbage, "not a database, but long enough to have a header".repeat(10));
+    await expect(Bench.start({ isolated, stateFile: garbage })).rejects.toThrow(CorruptStateError);
+    const torn = await closedState();
+    writeSync(openSync(torn, "r+"), Buffer.alloc(4096, 0xff), 0, 4096, 7 * 4096);
+    await expect(Bench.start({ isolated, stateFile: torn })).rejects.toThrow(CorruptStateError);
+    await expect(checkStateFile(torn)).rejects.toThrow(CorruptStateError);
+
+    const newer = await closedState("UPDATE _eropsar_meta SET format = 99");
+    await expect(Bench.start({ isolated, stateFile: newer })).rejects.toMatchObject({
+      name: "UserError",
+      message: expect.stringContaining("format 99"),
+    });
+    const edited = await closedState("UPDATE _eropsar_migrations SET sql = 'other' WHERE number = 1");
+    await expect(Bench.start({ isolated, stateFile: edited })).rejects.toThrow(/migrations\[1\] was edited/);
+  });
+});
+
+test("a digest notices a type, a rowid, a sequence and the schema", async () => {
+  const bench = await Bench.start();
+  const digests = [];
+  for (const sql of [
+    "CREATE TABLE loose (x); INSERT INTO loose VALUES (1); CREATE TABLE counted (id INTEGER PRIMARY KEY AUTOINCREMENT)",
+    "UPDATE loose SET x = 1.0",
+    "UPDATE loose SET x = '1'",
+    "UPDATE loose SET x = CAST('1' AS BLOB)",
+    "UPDATE loose SET rowid = 9",
+    "INSERT INTO counted DEFAULT VALUES; DELETE FROM counted",
+    "CREATE INDEX by_x ON loose (x)",
+    "CREATE TABLE keyed (a, b, PRIMARY KEY (b, a)) WITHOUT ROWID; CREATE VIRTUAL TABLE words USING fts5(body)",
+    "INSERT INTO keyed VALUES (1, 2)",
+    "INSERT INTO words VALUES ('hello')",
+  ]) {
+    await bench.value(`({ db }) => void db.exec(${JSON.stringify(sql)})`);
+    digests.push(await bench.digest());
+  }
+  expect(new Set(digests).size).toBe(digests.length);
+  expect(await bench.digest()).toBe(digests.at(-1));
+});
+
+test("a migration applies once, in order, and whole or not at all", async () => {
+  const bench = await Bench.start();
+  const migrate = (index, sql) => bench.settle(migrateCall({ index, sql }));
+  expect(await migrate(0, "nonsense")).toMatchObject({ code: 0 });
+  expect(await migrate(3, "CREATE TABLE t (x)")).toMatchObject({ code: 9 });
+  expect(await migrate(2, "CREATE TABLE t (x); nonsense")).toMatchObject({ code: 9 });
+  expect(await migrate(2, "BEGIN; CREATE TABLE t (x); COMMIT")).toMatchObject({ code: 0 });
+  const view = openStateView(bench.stateFile);
+  expect([view.migrationsApplied(), view.position()]).toEqual([3, 6]);
+  view.close();
+});
+
+test("a change of priorities is atomic", async () => {
+  const bench = await Bench.start();
+  const view = openStateView(bench.stateFile);
+  const change = async (set, unset = [], replace = false) => {
+    const { code } = await bench.settle(prioritiesCall({ set: Object.entries(set), unset, replace }));
+    return [code, Object.fromEntries(view.priorities())];
+  };
+  expect(await change({ a: 1, b: 2 })).toEqual([0, { a: 1, b: 2 }]);
+  expect(await change({ c: 3, d: 10 }, ["a"])).toEqual([3, { a: 1, b: 2 }]);
+  expect(await change({ c: 3 }, ["a"])).toEqual([0, { b: 2, c: 3 }]);
+  expect(await change({ e: 9 }, [], true)).toEqual([0, { e: 9 }]);
+  view.close();
+});
