@@ -1,4 +1,5 @@
 import { LIMITS } from "../base/limits.js";
+import { ByNumber } from "../replica/edge/by-number.js";
 import type { Hello } from "../replica/edge/frames.js";
 import type { Credentials } from "./attempt.js";
 import { choose, explainOutage } from "./choice.js";
@@ -26,7 +27,7 @@ export class Group implements LinkOwner {
   readonly replicated = new Set<string>();
   target: Link | undefined;
   readonly #links = new Map<string, Link>();
-  readonly #calls = new Set<OpenCall>();
+  readonly #calls = new ByNumber<OpenCall>();
   #cluster: string | undefined;
   /** The latest caller, in whose name streams are opened. Present while the group is awake. */
   #caller: Credentials | undefined;
@@ -48,22 +49,24 @@ export class Group implements LinkOwner {
     return this.target ? undefined : explainOutage([...this.#links.values()]);
   }
 
-  add(call: OpenCall, caller: Credentials): void {
-    this.#calls.add(call);
+  /** Returns the number by which the call is removed. */
+  add(call: OpenCall, caller: Credentials): number {
     this.#caller = caller;
     this.#idleTicks = 0;
-    this.watch(call.deadline);
-    if (this.#ticker) return;
-    this.#ticker = setInterval(() => this.#tick(), TICK_MS);
-    for (const link of this.#links.values()) link.open(caller);
+    this.#watch(call.deadline);
+    if (this.#ticker === undefined) {
+      this.#ticker = setInterval(() => this.#tick(), TICK_MS);
+      for (const link of this.#links.values()) link.open(caller);
+    }
+    return this.#calls.add(call);
   }
 
-  remove(call: OpenCall): void {
-    this.#calls.delete(call);
+  remove(number: number): void {
+    this.#calls.take(number);
   }
 
   /** One timer serves the deadlines of all calls. */
-  watch(deadline: number): void {
+  #watch(deadline: number): void {
     if (deadline >= this.#expiresAt) return;
     this.#expiresAt = deadline;
     clearTimeout(this.#expiry);
@@ -71,7 +74,7 @@ export class Group implements LinkOwner {
   }
 
   close(): void {
-    for (const call of this.#calls) call.abort("the client interceptor was closed");
+    this.#calls.each((call) => call.abort("the client interceptor was closed"));
     this.#rest();
     for (const link of this.#links.values()) link.close("the client interceptor was closed");
   }
@@ -91,7 +94,7 @@ export class Group implements LinkOwner {
     for (const link of links) link.usable = usable.includes(link);
     this.target = target;
     this.#followMembers(links, this.#caller);
-    if (moved) for (const call of this.#calls) call.advance();
+    if (moved) this.#calls.each((call) => call.advance());
   }
 
   #link(address: string): Link {
@@ -142,11 +145,11 @@ export class Group implements LinkOwner {
     const now = Date.now();
     let next = Number.POSITIVE_INFINITY;
     this.#expiresAt = next;
-    for (const call of this.#calls) {
+    this.#calls.each((call) => {
       if (call.deadline <= now) call.expire();
       else next = Math.min(next, call.deadline);
-    }
-    this.watch(Math.max(next, now + EXPIRY_GAP_MS));
+    });
+    this.#watch(Math.max(next, now + EXPIRY_GAP_MS));
   }
 }
 

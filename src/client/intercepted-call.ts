@@ -48,6 +48,7 @@ export class InterceptedCall implements OpenCall, Payload {
   #givenDeadline: number;
   #givenFloor: number | undefined;
   #fetches = false;
+  #number = -1;
   #whole = false;
   #ended = false;
   #peer = "unknown";
@@ -88,7 +89,7 @@ export class InterceptedCall implements OpenCall, Payload {
       return;
     }
     this.#setDeadline();
-    this.session.group.add(this, this);
+    this.#number = this.session.group.add(this, this);
     this.advance();
   }
 
@@ -234,6 +235,6 @@ export class InterceptedCall implements OpenCall, Payload {
 
   #leave(): void {
     this.#ended = true;
-    this.session.group.remove(this);
+    this.session.group.remove(this.#number);
   }
 }

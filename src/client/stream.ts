@@ -2,6 +2,7 @@ import { type CallCredentials, type Channel, type StatusObject, status } from "@
 import { decode, encode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
 import { Code, type Header, refusal } from "../execution/call.js";
+import { ByNumber } from "../replica/edge/by-number.js";
 import {
   type BatchedCall,
   CONNECT_PATH,
@@ -43,11 +44,10 @@ function queuedBytes({ attempt: { payload }, headers }: Queued): number {
 /** The client's end of one Connect stream. */
 export class Stream {
   readonly #call: ChannelCall;
-  readonly #attempts = new Map<number, Attempt>();
+  readonly #attempts = new ByNumber<Attempt>();
   readonly #queue: Queued[] = [];
   readonly #cancels: number[] = [];
   #methods = new Map<string, number>();
-  #nextTag = 0;
   /** A flush is scheduled or a write is under way. What arrives meanwhile shares the next frame. */
   #busy = false;
   #ended = false;
@@ -77,17 +77,14 @@ export class Stream {
     const { path, batchable, bytes, headers } = attempt.payload;
     const method = this.#methods.get(path);
     if (method === undefined || !batchable || bytes > FRAME_BYTES) return undefined;
-    const tag = this.#nextTag++;
-    this.#attempts.set(tag, attempt);
+    const tag = this.#attempts.add(attempt);
     if (credentials === undefined) this.#enqueue({ tag, method, attempt, headers });
     else void this.#enqueueWith(credentials, host, { tag, method, attempt, headers });
     return tag;
   }
 
   withdraw(tag: number): void {
-    const sent = this.#attempts.get(tag)?.sent;
-    this.#attempts.delete(tag);
-    if (!sent) return;
+    if (!this.#attempts.take(tag)?.sent) return;
     this.#cancels.push(tag);
     this.#flushSoon();
   }
@@ -97,10 +94,10 @@ export class Stream {
     this.#ended = true;
     this.#call.cancelWithStatus(status.CANCELLED, details);
     this.listener.ended({ code, details });
-    for (const [tag, attempt] of this.#attempts) {
-      this.#attempts.delete(tag);
+    this.#attempts.each((attempt, tag) => {
+      this.#attempts.take(tag);
       attempt.answer(lost(attempt, details));
-    }
+    });
   }
 
   async #enqueueWith(credentials: CallCredentials, host: string, queued: Queued): Promise<void> {
@@ -110,9 +107,10 @@ export class Stream {
       const generated = await credentials.generateMetadata({ method_name: path, service_url });
       this.#enqueue({ ...queued, headers: [...queued.headers, ...toHeaders(generated)] });
     } catch (error) {
+      // An attempt is never answered while it is being started.
       await Promise.resolve();
       const outcome = refusal(Code.unknown, `the call credentials failed: ${messageOf(error)}`, "not-run");
-      if (this.#attempts.delete(queued.tag)) queued.attempt.answer({ position: 0, priority: 0, outcome });
+      this.#attempts.take(queued.tag)?.answer({ position: 0, priority: 0, outcome });
     }
   }
 
@@ -132,7 +130,7 @@ export class Stream {
     const calls: BatchedCall[] = [];
     while (calls.length === 0 && this.#queue.length > 0) {
       for (const { tag, method, attempt, headers } of takeFrame(this.#queue, queuedBytes)) {
-        if (!this.#attempts.has(tag)) continue;
+        if (!this.#attempts.get(tag)) continue;
         attempt.sent = true;
         const { clientId, requestId, messages, deadline } = attempt.payload;
         const timeoutMs = Math.max(Math.floor(deadline - now), 0);
@@ -156,11 +154,7 @@ export class Stream {
     }
     if (frame.hello) this.#greeted(frame.hello);
     this.listener.heard(frame);
-    for (const { tag, reply } of frame.replies) {
-      const attempt = this.#attempts.get(tag);
-      this.#attempts.delete(tag);
-      attempt?.answer(reply);
-    }
+    for (const { tag, reply } of frame.replies) this.#attempts.take(tag)?.answer(reply);
     if (!this.#ended) this.#call.startRead();
   }
 

@@ -5,6 +5,7 @@ import { messageOf } from "../../base/errors.js";
 import { type Call, Code, type Outcome, refusal } from "../../execution/call.js";
 import type { MethodInfo } from "../../execution/service.js";
 import type { GroupView } from "../gateway.js";
+import { ByNumber } from "./by-number.js";
 import { type Entrance, invalid, SHUTTING_DOWN, Visit } from "./entrance.js";
 import {
   type BatchedCall,
@@ -58,7 +59,7 @@ class BatchedCaller implements Caller {
 /** The replica's end of one client's stream. */
 export class BatchStream {
   readonly #connection: Caller;
-  readonly #visits = new Map<number, Visit>();
+  readonly #visits = new ByNumber<Visit>();
   readonly #replies: BatchedReply[] = [];
   #backlogBytes = 0;
   #hello: Hello | undefined;
@@ -96,14 +97,11 @@ export class BatchStream {
       return;
     }
     for (const call of frame.calls) {
-      if (this.#visits.has(call.tag)) this.#end(Code.invalidArgument, `two calls have the tag ${call.tag}`);
+      if (this.#visits.get(call.tag)) this.#end(Code.invalidArgument, `two calls have the tag ${call.tag}`);
       if (this.#ended) return;
       this.#admit(call);
     }
-    for (const tag of frame.cancels) {
-      this.#visits.get(tag)?.cancel();
-      this.#visits.delete(tag);
-    }
+    for (const tag of frame.cancels) this.#visits.take(tag)?.cancel();
   }
 
   #admit(batched: BatchedCall): void {
@@ -129,7 +127,7 @@ export class BatchStream {
   }
 
   #send(reply: BatchedReply): void {
-    this.#visits.delete(reply.tag);
+    this.#visits.take(reply.tag);
     this.#replies.push(reply);
     this.#backlogBytes += replyBytes(reply);
     if (this.#backlogBytes > BACKLOG_BYTES) this.stream.pause();
@@ -161,8 +159,7 @@ export class BatchStream {
   #end(code: number, details: string): void {
     if (this.#ended) return;
     this.#ended = true;
-    for (const visit of this.#visits.values()) visit.cancel();
-    this.#visits.clear();
+    this.#visits.each((visit) => visit.cancel());
     this.#replies.length = 0;
     if (!this.stream.cancelled) this.stream.emit("error", { code, details });
     this.onEnd();
