@@ -6,13 +6,13 @@ import { isHost, parseAddress } from "./address.js";
 /** Marks a setting as a path in the JSON Schema, from which the environment overrides learn it. */
 export const PATH_MARK = "path";
 
-const name = z
+export const name = z
   .string()
   .regex(
     /^[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?$/,
     "use up to 63 letters, digits, dots, hyphens or underscores, with a letter or digit at each end",
   );
-const address = z
+export const address = z
   .string()
   .refine(parseAddress, 'write host:port, such as "127.0.0.1:7001", "db-1.example.com:7001" or "[::1]:7001"');
 const count = z.int().min(1);

@@ -37,8 +37,8 @@ export interface Entity {
 
 /** What is known of one host and its processes. Reports each change once, and never takes a verdict back. */
 export class Directory {
-  /** Names the host's current unbroken lease. */
-  #session: number | undefined;
+  /** Numbers the host's latest unbroken lease. */
+  #session = 0;
   #hostState: "unseen" | ProcessRecord["state"] = "unseen";
   #heardAt: number | undefined;
   #version = 0;
@@ -54,9 +54,9 @@ export class Directory {
     return this.#version;
   }
 
-  /** True once it is known that the host no longer holds the lease named `session`. */
-  hasEnded(session: number): boolean {
-    return this.#hostState !== "unseen" && (session !== this.#session || this.#hostState !== "correct");
+  /** No lease of the host with this number or a lower one is still held. */
+  get endedSession(): number {
+    return this.#hostState === "correct" ? this.#session - 1 : this.#session;
   }
 
   get liveSession(): number | undefined {
@@ -88,6 +88,7 @@ export class Directory {
   }
 
   update({ version, records }: ProcessTable): void {
+    if (version === this.#version) return;
     const isFirst = this.#version === 0;
     this.#version = version;
     const listed = new Set(records.map((record) => record.serial));

@@ -18,6 +18,8 @@ export interface SlotMessage {
   readonly type: "slot";
   readonly session: number | undefined;
   readonly leaving: boolean;
+  /** The receiver's latest session that the sender holds to be over. */
+  readonly endedSession: number;
   readonly lease: LeaseNote;
   readonly roster: Roster;
   /** The serials of the processes whose turn it was, and which were running. */
@@ -101,6 +103,11 @@ export class Domain {
     return this.#session !== undefined && now < this.#leaseUntil;
   }
 
+  /** True once every host within reach has that version of this host's table. */
+  hasAnnounced(version: number, now: number): boolean {
+    return this.#peers.every((id) => (this.#tableHeldBy.get(id) ?? 0) >= version || this.#leases.isSilent(id, now));
+  }
+
   /** The hosts in joining order. The first is the leader. */
   members(now: number): string[] {
     return this.#remaining(now).map(({ host }) => host);
@@ -138,6 +145,8 @@ export class Domain {
     if (roster.version > known.version || (roster.version === known.version && roster.author < known.author)) {
       this.#roster = roster;
     }
+    // Only a clock that stood still, as in a suspended machine, lets a host outlive its verdict. It obeys late.
+    if (this.#session === message.endedSession) this.dropLease(now);
     this.#keepLease(now);
     this.#judge(now);
     // The leader's message opens the period, and the other slots follow it in joining order.
@@ -178,7 +187,7 @@ export class Domain {
     return this.#roster.members.filter(({ host, session }) => {
       if (host === this.options.id) return session === this.#session;
       const directory = this.#directories.get(host);
-      return directory !== undefined && !directory.hasEnded(session) && !this.#leases.hasLapsed(host, now);
+      return directory !== undefined && session > directory.endedSession && !this.#leases.hasLapsed(host, now);
     });
   }
 
@@ -202,6 +211,7 @@ export class Domain {
         type: "slot",
         session: this.#session,
         leaving,
+        endedSession: this.#directory(to).endedSession,
         lease: this.#leases.noteFor(to, now),
         roster: this.#roster,
         beats,

@@ -1,0 +1,10 @@
+export { configureDetector, type QualityBounds } from "../detection/configurator.js";
+export type { Entity } from "../detection/directory.js";
+export { Election, type ElectionOptions, type LeaderBeat } from "../detection/election.js";
+export { type Margin, margins } from "../detection/margins.js";
+export { type Predictor, predictors } from "../detection/predictors.js";
+export { predictedTimeout, type Timeout, type TimeoutFactory, type Timing } from "../detection/timeout.js";
+export { type AgentOptions, startAgent } from "./agent.js";
+export type { AgentStatus, Monitor, MonitorEvent, Subscription } from "./api.js";
+export { connectAgent } from "./client.js";
+export { loadMonitorConfig, type MonitorConfig, socketOf } from "./config.js";
