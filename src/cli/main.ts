@@ -10,6 +10,8 @@ type CommandFile = () => Promise<{ register(program: Command): void }>;
 /** In the order of the help. Only the command that runs is loaded, so none pays for another's dependencies. */
 const COMMANDS = new Map<string, CommandFile>([
   // One line for each file in commands/: ["name", () => import("./commands/name.js")],
+  ["monitor", () => import("./commands/monitor.js")],
+  ["detector", () => import("./commands/detector.js")],
 ]);
 
 async function run(args: readonly string[]): Promise<void> {

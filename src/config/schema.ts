@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import { z } from "zod";
 import { LIMITS } from "../base/limits.js";
 import { isHost, parseAddress } from "./address.js";
+import { DETECTOR_KINDS } from "./detector.js";
 
 /** Marks a setting as a path in the JSON Schema, from which the environment overrides learn it. */
 export const PATH_MARK = "path";
@@ -89,6 +90,10 @@ export function settingsSchema(baseDir: string) {
       .optional(),
     detector: z
       .strictObject({
+        kind: z
+          .enum(DETECTOR_KINDS)
+          .default("backoff")
+          .describe("How a replica times its peers out. With nfd-l, the longest uptime also coordinates next."),
         heartbeatMs: milliseconds.default(50).describe("The time between heartbeats."),
         timeoutMs: milliseconds.default(250).describe("The shortest silence after which a peer is suspected."),
       })

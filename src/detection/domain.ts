@@ -79,7 +79,8 @@ export class Domain {
   ) {
     this.#peers = options.hosts.filter((id) => id !== options.id);
     this.#leases = new Leases(this.#peers, options, now);
-    for (const id of options.hosts) this.#directories.set(id, new Directory(id, (event) => host.emit(event)));
+    for (const id of options.hosts.toSorted())
+      this.#directories.set(id, new Directory(id, (event) => host.emit(event)));
     this.#nextSession = options.firstSession;
     this.#slotAt = now;
     this.#own.update(host.table());

@@ -22,6 +22,11 @@ export class Targets {
     return this.#targets;
   }
 
+  /** The targets that were in that state at the last tick. */
+  inState(state: TargetState): string[] {
+    return [...this.#reported.keys()].filter((id) => this.#reported.get(id) === state);
+  }
+
   set(id: string, settings: TargetSettings, now: number): void {
     this.#targets.set(id, new Target(settings, this.detectors, now, this.#targets.get(id)?.state(now)));
   }

@@ -17,6 +17,11 @@ export interface Timing {
 
 export type TimeoutFactory = (timing: Timing) => Timeout;
 
+/** After a long pause the waiting heartbeats all look very late, and would put off the next detection as long. */
+function longestWaitMs({ periodMs, marginMs }: Timing): number {
+  return 10 * (periodMs + marginMs);
+}
+
 /** A timeout that is a prediction of the next arrival plus a margin. */
 export function predictedTimeout(createPredictor: () => Predictor, createMargin: () => Margin): TimeoutFactory {
   return ({ periodMs, marginMs }) => {
@@ -30,7 +35,8 @@ export function predictedTimeout(createPredictor: () => Predictor, createMargin:
       const delayMs = now - sequence * periodMs - origin;
       const extraMs = margin(delayMs, predictedMs);
       predictedMs = predict(delayMs);
-      return origin + (sequence + 1) * periodMs + predictedMs + marginMs + extraMs;
+      const expectedAt = origin + (sequence + 1) * periodMs + predictedMs;
+      return Math.min(expectedAt + marginMs + extraMs, now + longestWaitMs({ periodMs, marginMs }));
     };
   };
 }
@@ -48,7 +54,8 @@ const phiAccrual: TimeoutFactory = ({ periodMs, marginMs }) => {
   return (_sequence, now) => {
     gaps.add(previous === undefined ? periodMs : now - previous);
     previous = now;
-    return now + gaps.mean + PHI_8_DEVIATIONS * Math.sqrt(gaps.variance) + marginMs;
+    const waitMs = gaps.mean + PHI_8_DEVIATIONS * Math.sqrt(gaps.variance) + marginMs;
+    return now + Math.min(waitMs, longestWaitMs({ periodMs, marginMs }));
   };
 };
 

@@ -19,6 +19,7 @@ import { Notifier } from "./notifier.js";
 import { Registry } from "./registry.js";
 import { serveApi } from "./server.js";
 import { StateFile } from "./state-file.js";
+import { SuspectGroup } from "./suspect-group.js";
 import { Watchdog } from "./watchdog.js";
 
 export interface AgentOptions {
@@ -66,6 +67,7 @@ class Agent implements api.Monitor {
   readonly #domain: Domain;
   readonly #targets: Targets;
   readonly #election: Election;
+  readonly #group: SuspectGroup;
   #elected: string | undefined;
   #timer: NodeJS.Timeout | undefined;
   #isStepPending = false;
@@ -105,8 +107,28 @@ class Agent implements api.Monitor {
       },
       now,
     );
-    this.#targets = new Targets(detectors, { send, changed: (entity, type) => this.#notifier.publish({ type, entity }) });
+    this.#targets = new Targets(detectors, {
+      send,
+      changed: (entity, type) => this.#notifier.publish({ type, entity }),
+    });
     this.#election = new Election({ ...config.election, id, ageMs: Math.max(0, Date.now() - firstStartedAt) }, now);
+    this.#group = new SuspectGroup(
+      {
+        id,
+        members: hosts,
+        epoch,
+        periodMs: config.periodMs,
+        file: join(folder, "suspects.json"),
+        opinion: () => ({
+          suspected: this.#targets.inState("suspected"),
+          alive: [id, ...this.#targets.inState("alive")],
+        }),
+        send,
+        emit: (event) => this.#notifier.publish(event),
+        failedToStore: (error) => log.error({ cause: messageOf(error) }, "cannot store the agreed suspect list"),
+      },
+      now,
+    );
   }
 
   async start(socket: string): Promise<void> {
@@ -129,7 +151,7 @@ class Agent implements api.Monitor {
       watchdogPid: this.#watchdog.isReady ? this.#watchdog.pid : undefined,
       members: this.#domain.members(now),
       elected: this.#elected,
-      suspects: [],
+      suspects: this.#group.suspects,
       entities: this.#domain.entities(now),
       notified: this.#notifier.rules,
       targets: [...this.#targets.all].map(([id, target]) => ({
@@ -150,7 +172,9 @@ class Agent implements api.Monitor {
     // Waits only if it must: an agent that has just started needs a few periods to get its lease.
     if (request.fence && !canFence()) await this.#waitUntil(canFence);
     if (request.fence && !canFence()) {
-      throw new UserError(`agent ${this.id} holds no lease, so it cannot fence; a majority of agents must be reachable`);
+      throw new UserError(
+        `agent ${this.id} holds no lease, so it cannot fence; a majority of agents must be reachable`,
+      );
     }
     if (this.#closing) throw new UserError(`agent ${this.id} is stopping`);
     await this.#registry.add(request);
@@ -207,6 +231,7 @@ class Agent implements api.Monitor {
     this.#domain.leave(monotonicMs());
     this.#notifier.close();
     await this.#stopServing?.();
+    await this.#group.close();
     await this.channel.close();
   }
 
@@ -233,6 +258,7 @@ class Agent implements api.Monitor {
     const now = monotonicMs();
     if (message.type === "slot") this.#domain.receive(from, message, now);
     else if (message.type === "leader") this.#election.receive(from, message, now);
+    else if (message.type === "agree" || message.type === "standing") this.#group.receive(from, message, now);
     else this.#targets.receive(from, message, now);
     this.#stepSoon();
   }
@@ -252,6 +278,7 @@ class Agent implements api.Monitor {
     this.#domain.tick(now);
     this.#targets.tick(now);
     this.#elect(now);
+    this.#group.tick(now);
     try {
       this.#registry.release(this.#domain.tableHeldByAll);
     } catch (error) {

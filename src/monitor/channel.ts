@@ -101,7 +101,15 @@ export class Channel {
 
   send(to: string, message: Message): void {
     const { address, relay, epoch: toEpoch, directCounter } = present(this.#peers.get(to), `agent ${to}`);
-    const envelope = { from: this.id, to, epoch: this.#epoch, toEpoch, counter: ++this.#counter, directCounter, message };
+    const envelope = {
+      from: this.id,
+      to,
+      epoch: this.#epoch,
+      toEpoch,
+      counter: ++this.#counter,
+      directCounter,
+      message,
+    };
     this.#sendDatagram(seal(this.#key, { ...envelope, relayed: false }), address);
     if (relay && this.routeTo(to) === "relay") this.#track(relay.post(seal(this.#key, { ...envelope, relayed: true })));
   }

@@ -54,7 +54,10 @@ function monitorSchema(baseDir: string) {
         if (isV6(agent.address) !== isV6(config.agents[0]?.address)) {
           refuse("use IPv6 for every agent or for none", "agents", index, "address");
         }
-        if (agent.via !== undefined && !config.agents.some(({ id, relayAddress }) => id === agent.via && relayAddress)) {
+        if (
+          agent.via !== undefined &&
+          !config.agents.some(({ id, relayAddress }) => id === agent.via && relayAddress)
+        ) {
           refuse("name an agent that has a relayAddress", "agents", index, "via");
         }
       }

@@ -1,12 +1,23 @@
+import * as consensus from "../agreement/messages.js";
 import { bool, list, oneOf, optional, struct, text, uint, union } from "../base/codec.js";
 import type { ProcessRecord, ProcessTable } from "../detection/directory.js";
 import type { Roster, SlotMessage } from "../detection/domain.js";
 import type { LeaderBeat } from "../detection/election.js";
 import type { LeaseNote } from "../detection/leases.js";
+import type { Opinion, SuspectList } from "../detection/suspect-agreement.js";
 import type { Alive, Request } from "../detection/target.js";
 
+export type GroupMessage =
+  | { readonly type: "agree"; readonly message: consensus.Message<Opinion, SuspectList> }
+  | {
+      readonly type: "standing";
+      readonly status: consensus.Status;
+      readonly echo: consensus.Echo;
+      readonly agreed: SuspectList;
+    };
+
 /** Everything that agents say to each other. */
-export type Message = SlotMessage | Request | Alive | ({ readonly type: "leader" } & LeaderBeat);
+export type Message = SlotMessage | Request | Alive | GroupMessage | ({ readonly type: "leader" } & LeaderBeat);
 
 const lease = struct<LeaseNote>({
   stamp: uint,
@@ -25,6 +36,14 @@ const record = struct<ProcessRecord>({
   state: oneOf("correct", "failed", "left"),
 });
 
+const opinion = struct<Opinion>({ suspected: list(text), alive: list(text), forgetful: optional(uint) });
+
+const suspectList = struct<SuspectList>({
+  instance: uint,
+  suspects: list(text),
+  readmitted: list(struct({ id: text, epoch: uint, instance: uint })),
+});
+
 export const messageCodec = union<Message>({
   slot: {
     session: optional(uint),
@@ -40,4 +59,6 @@ export const messageCodec = union<Message>({
   ask: { periodMs: uint, sequence: uint, skipped: uint },
   alive: { asked: bool, periodMs: uint, sequence: uint, skipped: uint },
   leader: { sequence: uint, uptimeMs: uint },
+  agree: { message: consensus.messageCodec(opinion, suspectList) },
+  standing: { status: consensus.statusCodec, echo: consensus.echoCodec, agreed: suspectList },
 });

@@ -44,14 +44,19 @@ export function identifyOwned(pid: number): ProcessId {
   return id;
 }
 
-export function isRunning({ pid, birth }: ProcessId): boolean {
+function stateOf({ pid, birth }: ProcessId): "running" | "zombie" | "gone" {
   try {
     const found = inspect(pid);
-    return found?.birth === birth && !found.isZombie;
+    if (found?.birth !== birth) return "gone";
+    return found.isZombie ? "zombie" : "running";
   } catch {
     // Being out of file descriptors is no evidence of a failure.
-    return true;
+    return "running";
   }
+}
+
+export function isRunning(id: ProcessId): boolean {
+  return stateOf(id) === "running";
 }
 
 /** A negative pid names a group. A process that has just ended needs no signal. */
@@ -68,7 +73,8 @@ export function signalProcess(id: ProcessId, signal: string): boolean {
 }
 
 export function fenceProcess(id: ProcessId): void {
-  if (!isRunning(id)) return;
+  // A zombie's group may be working on.
+  if (stateOf(id) === "gone") return;
   if (id.leadsGroup) fenceGroup(id);
   deliver(id.pid, "SIGKILL");
 }

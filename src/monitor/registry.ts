@@ -52,8 +52,8 @@ export class Registry {
     return this.#table;
   }
 
-  /** Returns the pid. Nothing is awaited between the checks and the entry, so two callers cannot both pass them. */
-  async add(request: Registration): Promise<number> {
+  /** Nothing is awaited between the checks and the entry, so two callers cannot both pass them. */
+  async add(request: Registration): Promise<void> {
     const { name, boundMs, fence, pid } = request;
     const cadence = this.#admit(request);
     if (fence && (pid === process.pid || pid === this.watchdog.pid) && pid !== undefined) {
@@ -79,7 +79,6 @@ export class Registry {
     }
     this.#schedule.add(entry, cadence);
     child?.on("exit", () => this.#fail([entry]));
-    return entry.id.pid;
   }
 
   /** A fenced process stays in the watchdog's care until `release`: a host that missed this may yet declare it failed. */
@@ -150,7 +149,9 @@ export class Registry {
     }
     const cadence = this.#schedule.find(longestGap(boundMs, this.config));
     if (cadence) return cadence;
-    throw new UserError(`cannot keep a bound of ${boundMs} ms: the schedule is full; use a longer one or more subSlots`);
+    throw new UserError(
+      `cannot keep a bound of ${boundMs} ms: the schedule is full; use a longer one or more subSlots`,
+    );
   }
 
   #launch({ name, command: [program = "", ...args], cwd }: Registration): ChildProcess {

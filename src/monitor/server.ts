@@ -1,7 +1,14 @@
 import { once } from "node:events";
 import { rmSync } from "node:fs";
 import { promisify } from "node:util";
-import { type handleUnaryCall, Metadata, Server, ServerCredentials, type ServerWritableStream, status } from "@grpc/grpc-js";
+import {
+  type handleUnaryCall,
+  Metadata,
+  Server,
+  ServerCredentials,
+  type ServerWritableStream,
+  status,
+} from "@grpc/grpc-js";
 import { messageOf, UserError } from "../base/errors.js";
 import type { EventFilter, Monitor, MonitorEvent, Notified, Registration, TargetChange } from "./api.js";
 import { monitorService } from "./rpc.js";

@@ -1,7 +1,8 @@
-import { existsSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { renameSync, writeFileSync } from "node:fs";
 import { z } from "zod";
 import { messageOf, UserError } from "../base/errors.js";
 import { notifiedSchema } from "./api.js";
+import { readStored } from "./read-stored.js";
 
 const MOST_CHANGES_IN_A_RUN = 1e9;
 
@@ -35,14 +36,13 @@ export class StateFile {
 
   constructor(private readonly file: string) {
     const now = Date.now();
-    try {
-      this.#state = existsSync(file)
-        ? stateSchema.parse(JSON.parse(readFileSync(file, "utf8")))
-        : { version: 1, firstStartedAt: now, epoch: 0, processes: [], notified: [] };
-    } catch (error) {
-      const cause = error instanceof z.ZodError ? "it is damaged or of another version" : messageOf(error);
-      throw new UserError(`cannot read ${file}: ${cause}; move it away to start with nothing registered`);
-    }
+    this.#state = readStored(file, stateSchema) ?? {
+      version: 1,
+      firstStartedAt: now,
+      epoch: 0,
+      processes: [],
+      notified: [],
+    };
     // Sessions and table versions count up from the epoch, so it must pass those of the last run, whatever the clock says.
     this.save({ epoch: Math.max(this.#state.epoch + MOST_CHANGES_IN_A_RUN, now * 1000) });
   }

@@ -30,7 +30,9 @@ export function register(program: Command): void {
     .action((options: QualityBounds & LinkBehaviour & JsonOptions) => {
       const timing = configureDetector(options, options);
       if (!timing) {
-        throw new UserError("these bounds cannot be met on this link; allow slower detection, or more or longer mistakes");
+        throw new UserError(
+          "these bounds cannot be met on this link; allow slower detection, or more or longer mistakes",
+        );
       }
       print(options, timing, ({ periodMs, marginMs }) => `period ${periodMs} ms, margin ${marginMs} ms`);
     });

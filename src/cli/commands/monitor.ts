@@ -88,8 +88,9 @@ function registerEntities(monitor: Command): void {
           print(options, entity, () => entitiesText([entity]));
         }),
       );
-  registering(agentCommand(monitor, "add <name>", "monitor a running process", "db --pid 4242 --bound-ms 500")) //
-    .requiredOption("--pid <pid>", "the process", wholeNumber(1));
+  registering(
+    agentCommand(monitor, "add <name>", "monitor a running process", "db --pid 4242 --bound-ms 500"),
+  ).requiredOption("--pid <pid>", "the process", wholeNumber(1));
   const launchExample = "web --bound-ms 2500 --fence -- node server.mjs";
   registering(agentCommand(monitor, "launch <name> <command...>", "start a process and monitor it", launchExample));
   agentCommand(monitor, "remove <name>", "stop monitoring a process of this host", "db").action(
@@ -107,7 +108,9 @@ function registerEntities(monitor: Command): void {
       .action(
         withAgent(async (agent, options: { host?: string } & JsonOptions) => {
           const { entities } = await agent.status();
-          const listed = entities.filter(({ state, host }) => (wanted ?? state) === state && (options.host ?? host) === host);
+          const listed = entities.filter(
+            ({ state, host }) => (wanted ?? state) === state && (options.host ?? host) === host,
+          );
           print(options, listed, entitiesText);
         }),
       );
@@ -124,7 +127,12 @@ function registerEntities(monitor: Command): void {
 
 function registerNotified(monitor: Command): void {
   const example = "takeover --entity b/web --events failure -- ./take-over";
-  const notify = addCommand(monitor, "notify", "send a signal or run a command on events", "eropsar monitor notify list --id a");
+  const notify = addCommand(
+    monitor,
+    "notify",
+    "send a signal or run a command on events",
+    "eropsar monitor notify list --id a",
+  );
   withFilter(agentCommand(notify, "add <name> [command...]", "notify a process or a command", example))
     .option("--pid <pid>", "the process to signal", wholeNumber(1))
     .option("--signal <name>", "the signal, such as SIGUSR2")
@@ -157,7 +165,12 @@ function registerNotified(monitor: Command): void {
 }
 
 function registerTargets(monitor: Command): void {
-  const target = addCommand(monitor, "target", "watch other agents with adaptive detectors", "eropsar monitor target list --id a");
+  const target = addCommand(
+    monitor,
+    "target",
+    "watch other agents with adaptive detectors",
+    "eropsar monitor target list --id a",
+  );
   agentCommand(target, "set <agent>", "add a target, or change how it is watched", "b --style dual --detector phi")
     .addOption(new Option("--style <style>", "who sends first").choices(STYLES))
     .option("--detector <name>", "nfd-e, phi or PREDICTOR+MARGIN, such as brown+error")
@@ -169,7 +182,9 @@ function registerTargets(monitor: Command): void {
   );
   agentCommand(target, "list", "list the targets, with each link's loss and delay variance")
     .addOption(jsonOption())
-    .action(withAgent(async (agent, options: JsonOptions) => print(options, (await agent.status()).targets, targetsText)));
+    .action(
+      withAgent(async (agent, options: JsonOptions) => print(options, (await agent.status()).targets, targetsText)),
+    );
   agentCommand(target, "quality <agent>", "show how every detector fares on a target's heartbeats", "b")
     .addOption(jsonOption())
     .action(
@@ -182,7 +197,13 @@ function registerTargets(monitor: Command): void {
 
 export function register(program: Command): void {
   const summary = "detect the failures of hosts and processes";
-  const monitor = addCommand(program, "monitor", summary, "eropsar monitor agent --id a", "eropsar monitor list --id a");
+  const monitor = addCommand(
+    program,
+    "monitor",
+    summary,
+    "eropsar monitor agent --id a",
+    "eropsar monitor list --id a",
+  );
   registerAgent(monitor);
   registerEntities(monitor);
   registerNotified(monitor);
