@@ -138,7 +138,7 @@ export class SuspectGroup {
         },
       },
       stored: { ...this.#stored, decided: this.#agreed.instance },
-      mayFound: true,
+      founders: this.#members.join(),
       now: this.now,
     });
   }
