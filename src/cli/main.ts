@@ -9,9 +9,14 @@ type CommandFile = () => Promise<{ register(program: Command): void }>;
 
 /** In the order of the help. Only the command that runs is loaded, so none pays for another's dependencies. */
 const COMMANDS = new Map<string, CommandFile>([
-  // One line for each file in commands/: ["name", () => import("./commands/name.js")],
   ["monitor", () => import("./commands/monitor.js")],
   ["detector", () => import("./commands/detector.js")],
+  ["serve", () => import("./commands/serve.js")],
+  ["status", () => import("./commands/status.js")],
+  ["verify", () => import("./commands/verify.js")],
+  ["priority", () => import("./commands/priority.js")],
+  ["freeze", () => import("./commands/freeze.js")],
+  ["unfreeze", () => import("./commands/unfreeze.js")],
 ]);
 
 async function run(args: readonly string[]): Promise<void> {

@@ -1,3 +1,4 @@
+import type { PeerCertificate } from "node:tls";
 import type {
   Metadata,
   ServerReadableStream,
@@ -46,6 +47,12 @@ export interface ServiceModule {
   /** Makes a processor in its first state. */
   readonly processor?: () => Processor;
   readonly sidecar?: Sidecar;
+  /** With `identity: { from: hook }`, gives a caller's client id, or refuses the caller with undefined. */
+  readonly identify?: (caller: {
+    readonly metadata: Metadata;
+    readonly peer: string;
+    readonly certificate: PeerCertificate | undefined;
+  }) => string | undefined | Promise<string | undefined>;
 }
 
 const isText = (value: unknown): boolean => typeof value === "string" && value !== "";
@@ -70,6 +77,7 @@ const FIELDS = new Map<string, readonly [accepts: (value: unknown) => boolean, e
   ["local", [isTextList, 'a list of names such as "package.Service/Method"']],
   ["services", [isFunction, 'a function such as ({ db }) => ({ "package.Service": { Method() {} } })']],
   ["processor", [isFunction, "a function that returns { dispatch, getState, setState }"]],
+  ["identify", [isFunction, "a function that returns the caller's client id"]],
   ["sidecar", [isSidecar, 'either { command: ["program", "argument"] } or { address: "host:port" }']],
 ]);
 

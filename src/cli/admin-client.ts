@@ -1,0 +1,106 @@
+import { existsSync } from "node:fs";
+import { type Client, Metadata, type ServiceError, status } from "@grpc/grpc-js";
+import { present } from "../base/assert.js";
+import { messageOf, UserError } from "../base/errors.js";
+import { type Config, tlsFilesOf } from "../config/config.js";
+import { type AdminMethods, adminDefinition, type ReplicaStatus } from "../replica/admin/api.js";
+import { adminTokenFile, readAdminToken } from "../replica/admin/token.js";
+import { dial } from "../transport/handshake.js";
+import { readTls, type Tls } from "../transport/tls.js";
+
+export interface Target {
+  readonly id: string;
+  readonly peerAddress: string;
+}
+
+/** A replica's status, or why it gave none. */
+export type Survey = Target &
+  ({ readonly status: ReplicaStatus } | { readonly status?: undefined; readonly error: string });
+
+const STATUS_TIMEOUT_MS = 2000;
+const CALL_TIMEOUT_MS = 15_000;
+
+/** Calls the admin service of a configuration's replicas. It holds no connection between calls. */
+export class AdminClient {
+  readonly #definition = adminDefinition();
+  readonly #tls: Tls | undefined;
+
+  constructor(readonly config: Config) {
+    this.#tls = operatorTls(config);
+  }
+
+  call<Name extends keyof AdminMethods>(
+    target: Target,
+    name: Name,
+    request: AdminMethods[Name][0],
+    timeoutMs: number = CALL_TIMEOUT_MS,
+  ): Promise<AdminMethods[Name][1]> {
+    const { path, requestSerialize, responseDeserialize } = present(this.#definition[name], "an admin method");
+    return new Promise((resolve, reject) => {
+      const { client, metadata } = this.connect(target);
+      const options = { deadline: Date.now() + timeoutMs };
+      client.makeUnaryRequest(
+        path,
+        requestSerialize,
+        responseDeserialize,
+        request,
+        metadata,
+        options,
+        (error, reply) => {
+          client.close();
+          if (error) reject(this.explain(target, error));
+          else resolve(reply);
+        },
+      );
+    });
+  }
+
+  /** The caller closes the client. */
+  connect({ id, peerAddress }: Target): { client: Client; metadata: Metadata } {
+    const metadata = new Metadata();
+    metadata.set("eropsar-cluster", this.config.cluster);
+    metadata.set("eropsar-to", id);
+    const file = adminTokenFile(this.config, id);
+    if (this.config.adminTokenFile || existsSync(file)) metadata.set("authorization", `Bearer ${readAdminToken(file)}`);
+    return { client: dial(this.#tls, id, peerAddress), metadata };
+  }
+
+  explain({ id, peerAddress }: Target, { code, details }: ServiceError): UserError {
+    const hint = code === status.UNAUTHENTICATED ? `; it is read from ${adminTokenFile(this.config, id)}` : "";
+    const unreachable = code === status.UNAVAILABLE && details.startsWith("No connection established");
+    const cause = unreachable ? `no connection to ${peerAddress}: ${details.replace(/^.*?Last error: /, "")}` : details;
+    return new UserError(`replica ${id}: ${cause.replace(/\.? ?Resolution note:.*| \(\d{4}-.*?Z\)/g, "")}${hint}`);
+  }
+
+  /** Every member's status. The members are those of the replica that knows most, or else the configuration's. */
+  async survey(): Promise<Survey[]> {
+    const ask = ({ id, peerAddress }: Target): Promise<Survey> =>
+      this.call({ id, peerAddress }, "Status", {}, STATUS_TIMEOUT_MS).then(
+        (status) => ({ id, peerAddress, status }),
+        (error) => ({ id, peerAddress, error: messageOf(error) }),
+      );
+    const configured = await Promise.all(this.config.replicas.map(ask));
+    const [newest] = configured.flatMap((survey) => survey.status ?? []).sort((a, b) => b.instance - a.instance);
+    if (newest === undefined || newest.instance === 0) return configured;
+    const isMember = ({ id }: Target): boolean => newest.members.some((member) => member.id === id);
+    const unlisted = newest.members.filter(({ id }) => !configured.some((survey) => survey.id === id));
+    return [...configured.filter(isMember), ...(await Promise.all(unlisted.map(ask)))];
+  }
+
+  /** The ready replicas, the coordinator first. Fails with the reasons when there is none. */
+  async ready(): Promise<[Target, ...Target[]]> {
+    const surveys = await this.survey();
+    const leads = ({ id, status }: Survey): number => Number(status?.coordinator === id);
+    const [first, ...rest] = surveys.filter(({ status }) => status?.ready).sort((a, b) => leads(b) - leads(a));
+    if (first !== undefined) return [first, ...rest];
+    const reasons = surveys.map((survey) => (survey.status ? `replica ${survey.id}: not ready` : survey.error));
+    throw new UserError(`cluster ${this.config.cluster} has no ready majority\n  ${reasons.join("\n  ")}`);
+  }
+}
+
+/** The certificate named admin, or failing that, that of any replica whose files are on this machine. */
+function operatorTls(config: Config): Tls | undefined {
+  const candidates = ["admin", ...config.replicas.map(({ id }) => id)].flatMap((id) => tlsFilesOf(config, id) ?? []);
+  const files = candidates.find(({ cert, key }) => existsSync(cert) && existsSync(key)) ?? candidates[0];
+  return files && readTls(files);
+}

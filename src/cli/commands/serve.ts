@@ -1,0 +1,59 @@
+import { Server } from "@grpc/grpc-js";
+import { type Command, Option } from "commander";
+import { LIMITS } from "../../base/limits.js";
+import { listenAddressOf, loadConfig } from "../../config/config.js";
+import { Assembly } from "../../replica/assembly.js";
+import { listen } from "../../transport/listen.js";
+import { serverCredentials } from "../../transport/tls.js";
+import { addCommand, type ConfigOptions, configOption } from "../command.js";
+
+interface ServeOptions extends ConfigOptions {
+  readonly id: string;
+  readonly join?: boolean;
+}
+
+const SHUTDOWN_MS = 500;
+
+export function register(program: Command): void {
+  addCommand(program, "serve", "run one replica", "eropsar serve --config shop.yaml --id a")
+    .addOption(configOption())
+    .addOption(
+      new Option("--id <id>", "which of the configuration's replicas to run").env("EROPSAR_ID").makeOptionMandatory(),
+    )
+    .option("--join", "join a running group, and never found a new one")
+    .action(serve);
+}
+
+async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
+  const config = loadConfig(file);
+  const assembly = await Assembly.start({ config, id, join });
+  const { self, tls, logger } = assembly.core.options;
+  const server = new Server({ "grpc.max_receive_message_length": LIMITS.requestBytes, "grpc.enable_channelz": 0 });
+  try {
+    assembly.addTo(server);
+    const credentials = serverCredentials(tls, config.identity.from === "certificate");
+    await listen(server, listenAddressOf(config, self.address), credentials);
+    logger.info({ address: self.address, peerAddress: self.peerAddress, pid: process.pid }, "listening");
+    for (const signal of ["SIGTERM", "SIGINT"]) process.once(signal, () => void assembly.close());
+    await assembly.stopped();
+  } finally {
+    await assembly.close();
+    await shutDown(server);
+  }
+  logger.info("stopped");
+  // The service's own timers and sockets must not keep a stopped replica's process alive.
+  setTimeout(() => process.exit(), SHUTDOWN_MS).unref();
+}
+
+function shutDown(server: Server): Promise<void> {
+  return new Promise((resolve) => {
+    const impatience = setTimeout(() => {
+      server.forceShutdown();
+      resolve();
+    }, SHUTDOWN_MS);
+    server.tryShutdown(() => {
+      clearTimeout(impatience);
+      resolve();
+    });
+  });
+}

@@ -1,0 +1,33 @@
+import type { Command } from "commander";
+import { loadConfig } from "../../config/config.js";
+import { AdminClient } from "../admin-client.js";
+import {
+  addCommand,
+  type ConfigOptions,
+  configOption,
+  EXIT_FAILURE,
+  formatTable,
+  type JsonOptions,
+  jsonOption,
+  print,
+  wholeNumber,
+} from "../command.js";
+import { verify } from "../verification.js";
+
+export function register(program: Command): void {
+  const summary = "compare all replicas' state at one position; exit 0 when equal";
+  addCommand(program, "verify", summary, "eropsar verify --config shop.yaml")
+    .addOption(configOption())
+    .addOption(jsonOption())
+    .option("--timeout-ms <ms>", "how long a replica may take over its digest", wholeNumber(1, 600_000), 60_000)
+    .action(async (options: ConfigOptions & JsonOptions & { timeoutMs: number }) => {
+      const result = await verify(new AdminClient(loadConfig(options.config)), options.timeoutMs);
+      print(options, result, ({ equal, position, replicas }) => {
+        const complete = replicas.every(({ digest }) => digest !== undefined);
+        const verdict = equal ? "equal" : complete ? "NOT equal" : "not all replicas could be compared";
+        const rows = replicas.map(({ id, digest, error }) => [id, digest ?? error ?? ""]);
+        return `${formatTable(rows)}\n${verdict} at position ${position}`;
+      });
+      if (!result.equal) process.exitCode = EXIT_FAILURE;
+    });
+}

@@ -1,0 +1,12 @@
+export {
+  type ClientInterceptor,
+  type ClientInterceptorOptions,
+  clientInterceptor,
+  fetchReply,
+  submit,
+  type Ticket,
+  type TicketOptions,
+} from "./client/index.js";
+export type { ConfigInput as Config } from "./config/config.js";
+export { type CallContext, defineService, type Processor, type ServiceModule } from "./execution/service-module.js";
+export { type Replica, type ReplicaOptions, startReplica } from "./replica/replica.js";

@@ -1,0 +1,54 @@
+import { type handleUnaryCall, type ServerUnaryCall, status } from "@grpc/grpc-js";
+import { messageOf } from "../../base/errors.js";
+import { ADMIN_COMMON_NAME, commonNameOf } from "../../transport/tls.js";
+import type { Core } from "../core.js";
+import { AdminError, type AdminHandlers, adminDefinition } from "./api.js";
+
+type AdminCall = Pick<ServerUnaryCall<unknown, unknown>, "metadata" | "getAuthContext">;
+
+const LONGEST_CALL_MS = 600_000;
+/** The answer must leave before the caller's deadline for the caller to learn the cause. */
+const MARGIN_MS = 1000;
+const MAX_CALLS = 256;
+
+/** Serves eropsar.v1.Admin on the peer address. */
+export function addAdminService(
+  core: Core,
+  handlers: AdminHandlers,
+  hasToken: (authorization: unknown) => boolean,
+): void {
+  let calls = 0;
+  const implementation: Record<string, handleUnaryCall<object, unknown>> = {};
+  for (const [name, handler] of Object.entries(handlers)) {
+    implementation[name] = async (call, callback) => {
+      calls++;
+      try {
+        authorize(core, call, hasToken);
+        if (calls > MAX_CALLS) throw new AdminError(status.RESOURCE_EXHAUSTED, "too many admin calls are in flight");
+        const leftMs = Math.min(Number(call.getDeadline()) - Date.now(), LONGEST_CALL_MS);
+        callback(
+          null,
+          await handler(call.request as never, Math.max(1, Math.floor(leftMs - Math.min(MARGIN_MS, leftMs / 2)))),
+        );
+      } catch (error) {
+        callback({ code: error instanceof AdminError ? error.code : status.INTERNAL, details: messageOf(error) });
+      } finally {
+        calls--;
+      }
+    };
+  }
+  core.network.server.addService(adminDefinition(), implementation);
+}
+
+export function authorize(core: Core, call: AdminCall, hasToken: (authorization: unknown) => boolean): void {
+  const { config, self } = core.options;
+  const [cluster = config.cluster] = call.metadata.get("eropsar-cluster");
+  const [to = self.id] = call.metadata.get("eropsar-to");
+  if (cluster !== config.cluster || to !== self.id) {
+    const message = `${self.peerAddress} is replica ${self.id} of cluster ${config.cluster}; check the addresses`;
+    throw new AdminError(status.FAILED_PRECONDITION, message);
+  }
+  if (commonNameOf(call) !== ADMIN_COMMON_NAME && !hasToken(call.metadata.get("authorization")[0])) {
+    throw new AdminError(status.UNAUTHENTICATED, "the admin token is missing or wrong");
+  }
+}

@@ -1,0 +1,148 @@
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Server } from "@grpc/grpc-js";
+import { type Logger, pino } from "pino";
+import { UserError } from "../base/errors.js";
+import { type Config, listenAddressOf, replicaOf, tlsFilesOf } from "../config/config.js";
+import { loadService, type ServiceModule } from "../execution/service-module.js";
+import { DataDirectory } from "../storage/data-directory.js";
+import { listen } from "../transport/listen.js";
+import { readTls, serverCredentials } from "../transport/tls.js";
+import type { AdminHandlers } from "./admin/api.js";
+import { adminHandlers } from "./admin/handlers.js";
+import { addAdminService } from "./admin/service.js";
+import { adminTokenCheck } from "./admin/token.js";
+import { startAudits } from "./audits.js";
+import { Core, type CoreOptions } from "./core.js";
+import { createIdentify, type Identify } from "./edge/identity.js";
+import { addServices, type Edge } from "./edge/index.js";
+import { Entry } from "./entry.js";
+import { identitySettings } from "./identity-settings.js";
+import { narrate } from "./narration.js";
+import { ClientPriorities } from "./priorities/client-priorities.js";
+import { Donor } from "./snapshots/donor.js";
+import { Upgrades } from "./upgrades.js";
+
+export interface AssemblyOptions {
+  readonly config: Config;
+  readonly id: string;
+  readonly service?: string | ServiceModule;
+  readonly join?: boolean;
+  readonly logger?: Logger;
+}
+
+const HAND_OVER_MS = 1000;
+const DRAIN_MS = 2000;
+
+/** A whole replica, but for the gRPC server that its clients call. */
+export class Assembly {
+  readonly core: Core;
+  readonly entry: Entry;
+  readonly admin: AdminHandlers;
+  readonly identify: Identify;
+  readonly hasAdminToken: (authorization: unknown) => boolean;
+  readonly #edges: Edge[] = [];
+  /** Run last to first when the replica stops. */
+  readonly #cleanUps: (() => unknown)[];
+  #closing: Promise<void> | undefined;
+
+  static async start(options: AssemblyOptions): Promise<Assembly> {
+    const { config, id } = options;
+    const self = replicaOf(config, id);
+    const source = options.service ?? config.service;
+    if (source === undefined) throw new UserError("the configuration names no service; add service: ./service.mjs");
+    const service = await loadService(source, { initialState: config.initialState });
+    const tlsFiles = tlsFilesOf(config, id);
+    const tls = tlsFiles && readTls(tlsFiles);
+    const logger = options.logger ?? pino({ level: config.logLevel, base: { replica: id } });
+    // Handlers that a program hands over as objects close over its variables, and cannot move to another thread.
+    const isolated = config.execution === "isolated" && typeof source === "string";
+    const directory = new DataDirectory(join(config.dataDir, id), config.cluster, id);
+
+    const cleanUps: (() => unknown)[] = [() => directory.close()];
+    try {
+      const parts = { config, self, service, isolated, join: options.join ?? false, directory, tls, logger };
+      const assembly = new Assembly(parts, cleanUps);
+      const { core } = assembly;
+      await listen(core.network.server, listenAddressOf(config, self.peerAddress), serverCredentials(tls, true));
+      await core.start();
+      return assembly;
+    } catch (error) {
+      await cleanUp(cleanUps);
+      throw error;
+    }
+  }
+
+  private constructor(options: CoreOptions, cleanUps: (() => unknown)[]) {
+    const { config, self, service } = options;
+    const core = new Core(options);
+    this.#cleanUps = cleanUps;
+    this.onClose(() => core.close());
+    this.core = core;
+    this.identify = createIdentify(identitySettings(config, service.module.identify));
+    this.hasAdminToken = adminTokenCheck(config, self.id);
+    narrate(core);
+
+    const priorities = new ClientPriorities(core);
+    this.onClose(() => priorities.close());
+    this.entry = new Entry(core, new Upgrades(core), ({ clientId }) => ({
+      priority: priorities.of(clientId),
+      rank: 0,
+    }));
+    this.admin = adminHandlers(core, this.entry, priorities);
+    addAdminService(core, this.admin, this.hasAdminToken);
+
+    const donor = new Donor(core);
+    this.onClose(() => donor.close());
+    this.onClose(startAudits(core));
+    const viewChanged = (): void => {
+      for (const edge of this.#edges) edge.viewChanged();
+    };
+    core.on("run", viewChanged).on("driver", (event) => event.type === "viewChanged" && viewChanged());
+  }
+
+  /** Settles when the replica has stopped and let go of everything. Rejects if it stopped by itself. */
+  stopped(): Promise<void> {
+    return this.core.stopped.finally(() => this.close());
+  }
+
+  addTo(server: Server): void {
+    const { config, service, logger } = this.core.options;
+    const { entry: gateway, identify } = this;
+    this.#edges.push(
+      addServices(server, { gateway, methods: service.methods, identify, logger, cluster: config.cluster }),
+    );
+  }
+
+  onClose(action: () => unknown): void {
+    this.#cleanUps.push(action);
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#leave().finally(() => cleanUp(this.#cleanUps));
+    return this.#closing;
+  }
+
+  /** Turns new calls away, hands over the coordinator's role, and gives the open calls a moment to end. */
+  async #leave(): Promise<void> {
+    for (const edge of this.#edges) edge.close();
+    const driver = this.core.run?.driver;
+    if (driver?.consensus.coordinator === undefined) return;
+    const { id } = this.core.options.self;
+    const heirs = driver.consensus.peers.allLive().filter(({ status }) => status.fit);
+    if (heirs.length + 1 >= driver.schedule.roster.majority && heirs.length > 0) {
+      driver.consensus.retire();
+      driver.host.wake();
+      await until(() => (driver.consensus.coordinator ?? id) !== id, HAND_OVER_MS);
+    }
+    await until(() => driver.calls.size + driver.reads.size === 0, DRAIN_MS);
+  }
+}
+
+async function until(condition: () => boolean, timeoutMs: number): Promise<void> {
+  for (const giveUpAt = performance.now() + timeoutMs; !condition() && performance.now() < giveUpAt; ) await sleep(5);
+}
+
+async function cleanUp(actions: (() => unknown)[]): Promise<void> {
+  for (const action of actions.splice(0).reverse()) await action();
+}

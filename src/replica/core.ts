@@ -1,0 +1,211 @@
+import { EventEmitter } from "node:events";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Logger } from "pino";
+import { messageOf, UserError } from "../base/errors.js";
+import type { Config, ReplicaConfig } from "../config/config.js";
+import type { Service } from "../execution/service-module.js";
+import { CorruptStateError } from "../execution/start.js";
+import type { DataDirectory } from "../storage/data-directory.js";
+import { isCorruptLog, SqliteLog } from "../storage/sqlite-log.js";
+import { PeerNetwork } from "../transport/peer-network.js";
+import type { Tls } from "../transport/tls.js";
+import { type PeerMessage, peerMessageCodec } from "./driver/peer-message.js";
+import type { DriverEvent, Halt } from "./driver/ports.js";
+import { prepareFirstState } from "./first-state.js";
+import { type Ending, Run, UnusableStateError } from "./run.js";
+import { detectorFor, driverSettings } from "./settings.js";
+import { fetchSnapshot } from "./snapshots/fetch.js";
+
+export interface CoreOptions {
+  readonly config: Config;
+  readonly self: ReplicaConfig;
+  readonly service: Service;
+  readonly isolated: boolean;
+  /** It joins a running group, and never founds one. */
+  readonly join: boolean;
+  readonly directory: DataDirectory;
+  readonly tls: Tls | undefined;
+  readonly logger: Logger;
+}
+
+export interface CoreEvents {
+  /** A run has begun, or with undefined, has ended. */
+  run: [run: Run | undefined];
+  /** Listeners run inside the driver: they must be quick, and what they throw stops the replica. */
+  driver: [event: DriverEvent];
+  committed: [position: number];
+  extension: [from: string, channel: string, data: Buffer];
+}
+
+/** "behind": try for a snapshot, and go on either way. "state": it cannot go on without one. */
+type Need = "nothing" | "behind" | "state";
+
+const SNAPSHOT_RETRY_MS = 1000;
+
+/** Keeps a replica running: it starts one run after another, and repairs the files in between. */
+export class Core extends EventEmitter<CoreEvents> {
+  readonly network: PeerNetwork<PeerMessage>;
+  /** Undefined while the replica is being repaired. */
+  run: Run | undefined;
+  log: SqliteLog | undefined;
+  readonly #closing = new AbortController();
+  #supervising: Promise<void> = Promise.resolve();
+
+  constructor(readonly options: CoreOptions) {
+    super();
+    const { config, self, tls, logger } = options;
+    const identity = { cluster: config.cluster, id: self.id, peerAddress: self.peerAddress, tls };
+    const events = {
+      addressesOf: (peer: string): string[] => this.peers().flatMap((p) => (p.id === peer ? [p.peerAddress] : [])),
+      received: (from: string, messages: readonly PeerMessage[]): void => this.#received(from, messages),
+      connected: (peer: string): void => this.run?.guard(() => this.run?.driver.connected(peer)),
+      disconnected: (peer: string): void => this.run?.guard(() => this.run?.driver.disconnected(peer)),
+    };
+    this.network = new PeerNetwork(identity, peerMessageCodec, events, logger);
+    this.setMaxListeners(64);
+  }
+
+  /** Settles when the replica has stopped, and rejects if it stopped by itself. */
+  get stopped(): Promise<void> {
+    return this.#supervising;
+  }
+
+  /** The other replicas according to the log, then according to the configuration. An id may be there twice. */
+  peers(): ReplicaConfig[] {
+    const { config, self } = this.options;
+    return [...(this.run?.driver.schedule.members ?? []), ...config.replicas].filter(({ id }) => id !== self.id);
+  }
+
+  /** Resolves once the first run has begun, or the replica has found that it needs repair. */
+  async start(): Promise<void> {
+    const outcome = await this.#begin();
+    this.#supervising = this.#supervise(outcome);
+  }
+
+  async close(): Promise<void> {
+    this.#closing.abort();
+    this.run?.end("closed");
+    await this.#supervising.catch(() => {});
+    this.log?.close();
+    this.network.close();
+  }
+
+  async #supervise(first: Run | Need): Promise<void> {
+    const { signal } = this.#closing;
+    for (let next = first; ; next = await this.#begin()) {
+      if (signal.aborted && next instanceof Run) next.end("closed");
+      const need = next instanceof Run ? await this.#finish(next) : next;
+      while (need !== "nothing" && !signal.aborted && !(await this.#fetchSnapshot()) && need === "state") {
+        await sleep(SNAPSHOT_RETRY_MS, undefined, { signal }).catch(() => {});
+      }
+      if (signal.aborted) return;
+    }
+  }
+
+  async #begin(): Promise<Run | Need> {
+    const { config, self, service, isolated, directory, join, logger } = this.options;
+    try {
+      const log = this.#openLog();
+      const genesis = await prepareFirstState(config, directory, log);
+      this.run = await Run.start({
+        settings: driverSettings(config, self, service, { mayFound: !join, genesis }),
+        detector: detectorFor(config),
+        service,
+        isolated,
+        directory,
+        log,
+        logger,
+        send: (to, message) => this.network.send(to, message),
+        observe: (event) => this.emit("driver", event),
+        committed: (position) => this.emit("committed", position),
+      });
+    } catch (error) {
+      return this.#diagnose(error instanceof Error ? error : new Error(messageOf(error)));
+    }
+    this.emit("run", this.run);
+    return this.run;
+  }
+
+  async #finish(run: Run): Promise<Need> {
+    const ending = await run.ended;
+    this.run = undefined;
+    this.emit("run", undefined);
+    await run.close();
+    // Opening it again syncs whatever the run wrote last.
+    this.log?.close();
+    this.log = undefined;
+    return this.#diagnose(ending);
+  }
+
+  #openLog(): SqliteLog {
+    this.log ??= new SqliteLog(this.options.directory.logFile, (error) => this.run?.end(error));
+    return this.log;
+  }
+
+  /** What the replica needs before it runs again. Throws when nothing that it can do would help. */
+  #diagnose(ending: Ending): Need {
+    const { config, directory, logger } = this.options;
+    if (ending === "closed") return "nothing";
+    if (!(ending instanceof Error)) return this.#diagnoseHalt(ending);
+    if (ending instanceof UserError && !(ending instanceof CorruptStateError)) throw ending;
+    const damaged = isCorruptLog(ending) ? directory.logFile : directory.stateFile;
+    if (!isCorruptLog(ending) && !(ending instanceof CorruptStateError) && !(ending instanceof UnusableStateError)) {
+      logger.fatal({ err: ending }, "stopping for a fault of this replica");
+      throw new UserError(`stopped for a local fault, with its data in ${directory.path}: ${ending.message}`);
+    }
+    if (config.replicas.length === 1) {
+      throw new UserError(
+        `${damaged} is damaged (${ending.message}), and no other replica has a copy; restore a backup`,
+      );
+    }
+    this.log?.close();
+    this.log = undefined;
+    const kept = ending instanceof UnusableStateError ? undefined : directory.setAside(damaged);
+    logger.error({ kept }, `${damaged} cannot be used (${ending.message}); rebuilding from a peer`);
+    return "state";
+  }
+
+  #diagnoseHalt(halt: Halt): Need {
+    const { config, self, directory, logger } = this.options;
+    switch (halt.reason) {
+      case "forgot":
+        logger.warn("peers saw more than this replica's log holds; it will not vote until it has caught up");
+        return "nothing";
+      case "behind":
+        logger.info("the peers' logs cannot bring this replica up to date; fetching a snapshot");
+        return "behind";
+      case "diverged": {
+        const { position, method } = halt.difference;
+        const what = method === undefined ? "its state" : `its reply to ${method}`;
+        const kept = directory.setAside(directory.stateFile);
+        const message = `diverged: ${what} at position ${position} differs from the majority's; rebuilding from a peer`;
+        logger.error({ position, method, kept }, message);
+        return "state";
+      }
+      case "removed":
+        throw new UserError(`replica ${self.id} was removed from cluster ${config.cluster}`);
+      case "notMember":
+        throw new UserError(
+          `${self.id} is not a member of cluster ${config.cluster}; run eropsar member add ${self.id}`,
+        );
+      case "superseded":
+        throw new UserError(`another process has taken over as replica ${self.id}`);
+    }
+  }
+
+  async #fetchSnapshot(): Promise<boolean> {
+    const { directory, logger } = this.options;
+    const peers = [...new Set([...this.network.callers, ...this.peers().map(({ id }) => id)])];
+    const { signal } = this.#closing;
+    return fetchSnapshot({ network: this.network, peers, directory, log: this.#openLog(), logger, signal });
+  }
+
+  #received(from: string, messages: readonly PeerMessage[]): void {
+    this.run?.guard(() => {
+      this.run?.driver.receive(from, messages);
+      for (const message of messages) {
+        if (message.type === "extension") this.emit("extension", from, message.channel, message.data);
+      }
+    });
+  }
+}

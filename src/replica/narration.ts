@@ -1,0 +1,31 @@
+import type { Core } from "./core.js";
+
+const DISAGREEMENT_EVERY_MS = 10_000;
+
+/** Logs what an operator would want to know of the driver's events. */
+export function narrate(core: Core): void {
+  const { logger } = core.options;
+  let view = "";
+  let disagreedAt = Number.NEGATIVE_INFINITY;
+  core.on("driver", (event) => {
+    const driver = core.run?.driver;
+    if (event.type === "viewChanged" && driver !== undefined) {
+      const { ready, consensus, schedule } = driver;
+      const members = schedule.members.map(({ id, voter }) => (voter ? id : `${id} (catching up)`));
+      const fields = { ready, coordinator: consensus.coordinator ?? null, members };
+      if (JSON.stringify(fields) === view) return;
+      view = JSON.stringify(fields);
+      const state = ready ? "ready" : consensus.coordinator ? "catching up" : "waiting for a majority";
+      logger.info({ ...fields, round: consensus.round }, state);
+    } else if (event.type === "undone") {
+      logger.debug({ priorities: event.entries.map(({ request }) => request.priority) }, "rolled back");
+    } else if (event.type === "foreignPeer") {
+      logger.error(`replica ${event.peer} has the data of another group of this name, and is ignored`);
+    } else if (event.type === "disagreement" && performance.now() - disagreedAt > DISAGREEMENT_EVERY_MS) {
+      disagreedAt = performance.now();
+      const { position, method } = event.difference;
+      const what = method === undefined ? "the state" : `the reply to ${method}`;
+      logger.error({ position, method }, `no majority agrees on ${what} at position ${position}; run eropsar check`);
+    }
+  });
+}

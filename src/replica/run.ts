@@ -1,0 +1,193 @@
+import { randomBytes } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Logger } from "pino";
+import { messageOf, UserError } from "../base/errors.js";
+import type { FailureDetector } from "../detection/detector.js";
+import type { Report } from "../execution/protocol.js";
+import type { Service } from "../execution/service-module.js";
+import { CorruptStateError, type Execution, startExecution } from "../execution/start.js";
+import { openStateView, type StateView } from "../execution/state-view.js";
+import type { DataDirectory } from "../storage/data-directory.js";
+import type { Log } from "../storage/log.js";
+import { Driver } from "./driver/driver.js";
+import type { PeerMessage } from "./driver/peer-message.js";
+import type { DriverEvent, DriverSettings, Halt, Host } from "./driver/ports.js";
+import { Stepper } from "./stepper.js";
+
+export interface RunParts {
+  readonly settings: DriverSettings;
+  readonly service: Service;
+  readonly isolated: boolean;
+  readonly directory: DataDirectory;
+  readonly log: Log;
+  readonly detector: FailureDetector;
+  readonly logger: Logger;
+  send(to: string, message: PeerMessage): void;
+  observe(event: DriverEvent): void;
+  /** The state view shows a new commit. */
+  committed(position: number): void;
+}
+
+/** An Error is a fault of this replica. */
+export type Ending = Halt | Error | "closed";
+
+/** The state is older than the log's checkpoint, or the log is empty and cannot vouch for it. */
+export class UnusableStateError extends Error {
+  override readonly name = "UnusableStateError";
+}
+
+const EXECUTOR_RETRY_MS = 250;
+/** A request that is not stable is removed long before this. */
+const CRASHES_ON_ONE_REQUEST = 10;
+
+/** One run of a replica: the driver on real timers, with an executor that is replaced when it dies. */
+export class Run {
+  readonly driver: Driver;
+  readonly state: StateView;
+  readonly ended: Promise<Ending>;
+  /** Undefined while it is being replaced. */
+  execution: Execution | undefined;
+  readonly #stepper = new Stepper(() => this.guard(() => this.driver.step()));
+  #resolveEnded: (ending: Ending) => void = () => {};
+  #over = false;
+  #replacing: Promise<void> | undefined;
+  #crashes: { readonly serial: number | undefined; readonly count: number } | undefined;
+
+  static async start(parts: RunParts): Promise<Run> {
+    let run: Run | undefined;
+    const early: Report[] = [];
+    const execution = await executionFor(parts, (reports) => (run ? run.#reported(reports) : early.push(...reports)));
+    try {
+      const { checkpoint, decided, accepted } = parts.log.load();
+      const logIsEmpty = decided === 0 && accepted === undefined;
+      if (execution.position < (checkpoint?.gep ?? 0)) throw new UnusableStateError("the state is older than the log");
+      if (execution.position > 0 && logIsEmpty) throw new UnusableStateError("the log of this state is missing");
+      run = new Run(parts, execution);
+    } catch (error) {
+      await execution.close();
+      throw error;
+    }
+    run.#reported(early);
+    return run;
+  }
+
+  private constructor(
+    private readonly parts: RunParts,
+    execution: Execution,
+  ) {
+    this.ended = new Promise((resolve) => {
+      this.#resolveEnded = resolve;
+    });
+    this.execution = execution;
+    const { settings, detector } = parts;
+    this.driver = new Driver({ settings, detector, executor: execution, host: this.#host(), log: this.#guardedLog() });
+    this.state = openStateView(parts.directory.stateFile);
+    this.#stepper.start();
+  }
+
+  get ready(): boolean {
+    return this.driver.ready && this.execution !== undefined;
+  }
+
+  /** Runs something that enters the driver. Whatever it throws ends this run, and becomes no request's result. */
+  guard<T>(action: () => T): T | undefined {
+    if (this.#over) return undefined;
+    try {
+      return action();
+    } catch (error) {
+      this.end(error instanceof Error ? error : new Error(messageOf(error)));
+      return undefined;
+    }
+  }
+
+  end(ending: Ending): void {
+    if (this.#over) return;
+    this.#over = true;
+    this.#stepper.stop();
+    this.driver.stop();
+    this.#resolveEnded(ending);
+  }
+
+  /** Lets go of the state's files. */
+  async close(): Promise<void> {
+    this.end("closed");
+    await this.#replacing;
+    this.state.close();
+    await this.execution?.close();
+  }
+
+  #reported(reports: readonly Report[]): void {
+    this.guard(() => {
+      this.driver.executorReported(reports);
+      for (const report of reports) {
+        if (report.type === "committed") this.parts.committed(report.position);
+        else if (report.type === "crashed") this.#replacing = this.#replaceExecutor(report).catch((e) => this.end(e));
+        else if (report.type === "fault") throw new (report.corrupt ? CorruptStateError : Error)(report.message);
+      }
+    });
+  }
+
+  async #replaceExecutor({ message, serial }: Extract<Report, { type: "crashed" }>): Promise<void> {
+    const dead = this.execution;
+    this.execution = undefined;
+    this.driver.feed.detach(serial);
+    this.parts.logger.error(`the executor died and is being replaced: ${message}`);
+    await dead?.close();
+    const again = serial !== undefined && serial === this.#crashes?.serial;
+    this.#crashes = { serial, count: again ? (this.#crashes?.count ?? 0) + 1 : 1 };
+    if (this.#crashes.count >= CRASHES_ON_ONE_REQUEST) {
+      throw new Error(`the executor keeps dying on a request that other replicas have finished: ${message}`);
+    }
+    for (let tries = 0; !this.#over && this.execution === undefined; tries++) {
+      if (tries > 0 || serial === undefined) await sleep(EXECUTOR_RETRY_MS);
+      try {
+        this.execution = await executionFor(this.parts, (reports) => this.#reported(reports));
+      } catch (error) {
+        if (error instanceof UserError || error instanceof CorruptStateError) throw error;
+        if (tries === 0) this.parts.logger.error(`the executor does not start; trying again: ${messageOf(error)}`);
+      }
+    }
+    const { execution } = this;
+    if (execution !== undefined) this.guard(() => this.driver.feed.attach(execution));
+  }
+
+  #host(): Host {
+    const { directory, observe, send } = this.parts;
+    return {
+      now: () => performance.now(),
+      wallTime: () => Date.now(),
+      randomBytes,
+      send,
+      wake: () => this.#stepper.wake(),
+      syncState: (done) => {
+        directory.syncState().then(
+          () => this.guard(done),
+          (error) => this.end(error),
+        );
+      },
+      observe: (event) => {
+        observe(event);
+        if (event.type === "halted") this.end(event.halt);
+      },
+    };
+  }
+
+  #guardedLog(): Log {
+    const { log } = this.parts;
+    return {
+      get oldest() {
+        return log.oldest;
+      },
+      load: () => log.load(),
+      write: (records) => log.write(records),
+      sync: (done) => log.sync(() => this.guard(done)),
+      read: (first, last) => log.read(first, last),
+      compact: (checkpoint, neededFrom) => log.compact(checkpoint, neededFrom),
+    };
+  }
+}
+
+function executionFor(parts: RunParts, onReports: (reports: readonly Report[]) => void): Promise<Execution> {
+  const { service, isolated, directory } = parts;
+  return startExecution({ service, isolated, stateFile: directory.stateFile, onReports });
+}

@@ -1,0 +1,40 @@
+import type { Config, ReplicaConfig } from "../config/config.js";
+import type { FailureDetector } from "../detection/detector.js";
+import { EventuallyStrongDetector } from "../detection/eventually-strong.js";
+import type { Service } from "../execution/service-module.js";
+import type { Address } from "../scheduling/decision.js";
+import type { DriverSettings } from "./driver/ports.js";
+
+const QUEUE_BYTES = 64 * 1024 * 1024;
+const CHECKPOINT_BYTES = 16 * 1024 * 1024;
+
+export function addressOf({ id, address, peerAddress }: ReplicaConfig): Address {
+  return { id, address, peerAddress };
+}
+
+export function driverSettings(
+  config: Config,
+  self: ReplicaConfig,
+  service: Service,
+  start: Pick<DriverSettings, "mayFound" | "genesis">,
+): DriverSettings {
+  const methods = service.methods.filter((method) => !method.local).map((method) => method.path);
+  return {
+    ...start,
+    self: addressOf(self),
+    configured: config.replicas.map(addressOf),
+    release: { migrations: service.migrations.length, methods },
+    rules: {
+      queueRequests: config.queue.requests,
+      queueBytes: QUEUE_BYTES,
+      queuePerClient: config.queue.perClient,
+      interrupt: config.priority.interrupt,
+    },
+    heartbeatMs: config.detector.heartbeatMs,
+    checkpointBytes: CHECKPOINT_BYTES,
+  };
+}
+
+export function detectorFor(config: Config): FailureDetector {
+  return new EventuallyStrongDetector(config.detector.timeoutMs);
+}

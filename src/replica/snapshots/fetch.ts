@@ -1,0 +1,100 @@
+import { join } from "node:path";
+import type { Logger } from "pino";
+import { decode, encode } from "../../base/codec.js";
+import { messageOf } from "../../base/errors.js";
+import { checkStateFile } from "../../execution/state-view.js";
+import { checkpointCodec } from "../../scheduling/codecs.js";
+import type { DataDirectory } from "../../storage/data-directory.js";
+import type { SqliteLog } from "../../storage/sqlite-log.js";
+import { asBytes, dial, greeting } from "../../transport/handshake.js";
+import type { PeerNetwork } from "../../transport/peer-network.js";
+import { Download, type Manifest, SNAPSHOT_PATH, snapshotRequestCodec } from "../../transport/snapshot-stream.js";
+import type { PeerMessage } from "../driver/peer-message.js";
+
+export interface FetchOptions {
+  readonly network: PeerNetwork<PeerMessage>;
+  readonly peers: readonly string[];
+  readonly directory: DataDirectory;
+  readonly log: SqliteLog;
+  readonly logger: Logger;
+  readonly signal: AbortSignal;
+}
+
+const SILENCE_MS = 10_000;
+/** Attempts on one peer that may fail in a row without moving the download on. */
+const TRIES = 3;
+
+/** Replaces the state by a peer's, and brings the log up to it. False when no peer could give one. No run is active. */
+export async function fetchSnapshot(options: FetchOptions): Promise<boolean> {
+  const { directory, logger, peers, signal } = options;
+  for (const peer of peers) {
+    const download = new Download(join(directory.transferFolder, "incoming.db"));
+    let manifest: Manifest;
+    try {
+      manifest = await downloadFrom(peer, download, options);
+      await vet(manifest, download.file, options.log);
+    } catch (error) {
+      if (signal.aborted) return false;
+      logger.warn(`no snapshot from replica ${peer}: ${messageOf(error)}`);
+      continue;
+    }
+    install(manifest, download.file, options);
+    logger.info({ position: manifest.position, bytes: manifest.size }, `installed a snapshot from replica ${peer}`);
+    return true;
+  }
+  return false;
+}
+
+async function downloadFrom(peer: string, download: Download, options: FetchOptions): Promise<Manifest> {
+  const { network, logger, signal } = options;
+  let furthest = 0;
+  for (let failures = 0; ; ) {
+    signal.throwIfAborted();
+    const addresses = network.addressesOf(peer);
+    const address = addresses[failures % addresses.length];
+    if (address === undefined) throw new Error("its address is unknown");
+    const client = dial(network.self.tls, peer, address);
+    const request = encode(snapshotRequestCodec, download.request);
+    const stream = client.makeServerStreamRequest(
+      SNAPSHOT_PATH,
+      asBytes,
+      asBytes,
+      request,
+      greeting(network.self, peer),
+    );
+    const cancel = (): void => stream.cancel();
+    const silence = setTimeout(cancel, SILENCE_MS);
+    stream.on("error", () => {});
+    signal.addEventListener("abort", cancel);
+    try {
+      return await download.take(stream, () => silence.refresh());
+    } catch (error) {
+      const { offset } = download.request;
+      failures = offset > furthest ? 0 : failures + 1;
+      furthest = Math.max(furthest, offset);
+      if (failures >= TRIES) throw error;
+      if (offset > 0) logger.warn(`the snapshot from replica ${peer} broke off at byte ${offset}; resuming`);
+    } finally {
+      clearTimeout(silence);
+      signal.removeEventListener("abort", cancel);
+      cancel();
+      client.close();
+    }
+  }
+}
+
+async function vet(manifest: Manifest, file: string, log: SqliteLog): Promise<void> {
+  const theirs = decode(checkpointCodec, manifest.checkpoint);
+  const ours = log.checkpoint();
+  if (ours !== undefined && ours.lineage !== theirs.lineage)
+    throw new Error("it belongs to another group of this name");
+  const { position } = await checkStateFile(file);
+  if (position < Math.max(theirs.gep, ours?.gep ?? 0)) throw new Error("its state is older than the log");
+}
+
+/** The state goes first: a state that is ahead of the log is harmless, and one that is behind it is useless. */
+function install(manifest: Manifest, file: string, { directory, log }: FetchOptions): void {
+  const checkpoint = decode(checkpointCodec, manifest.checkpoint);
+  directory.replaceState(file);
+  if (checkpoint.instance > log.load().decided) log.install(checkpoint, manifest.round);
+}
