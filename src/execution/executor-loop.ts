@@ -23,7 +23,8 @@ const MAX_DIGESTS = 4;
 
 /** An executor with its state file, timer and digests, on the thread that runs the handlers. */
 export class ExecutorLoop {
-  readonly executor: Executor;
+  readonly position: number;
+  readonly #executor: Executor;
   #timer: NodeJS.Timeout | undefined;
   #timerDueAt = 0;
   #held: Command[] = [];
@@ -49,7 +50,7 @@ export class ExecutorLoop {
     private readonly stateFile: string,
     private readonly host: LoopHost,
   ) {
-    this.executor = new Executor(
+    this.#executor = new Executor(
       machine,
       {
         report: (report) => host.report(report),
@@ -60,20 +61,26 @@ export class ExecutorLoop {
       },
       { sharesThread: host.sharesThread },
     );
+    this.position = this.#executor.committed;
+  }
+
+  /** The position of the job in progress. */
+  place(): number | undefined {
+    return this.#ended ? undefined : this.#executor.running?.position;
   }
 
   /** Obeys the commands and works for one slice of time. */
   turn(commands: readonly Command[]): void {
     if (this.#ended) return;
     if (this.chores.running >= MAX_DIGESTS) this.#held = this.#held.concat(commands);
-    else this.executor.handle(this.#held.length > 0 ? this.#held.splice(0).concat(commands) : commands);
+    else this.#executor.handle(this.#held.length > 0 ? this.#held.splice(0).concat(commands) : commands);
   }
 
   /** The running handler was stopped from outside; `wasCut` if its stack was dropped rather than unwound. */
   abandonRun(wasCut: boolean): void {
     if (this.#ended) return;
     if (wasCut) this.machine.reset();
-    this.executor.abandonRun();
+    this.#executor.abandonRun();
   }
 
   async close(): Promise<void> {
@@ -114,7 +121,7 @@ export class ExecutorLoop {
   #fail(error: unknown): void {
     if (this.#ended) return;
     this.#ended = true;
-    this.host.report(faultReport(error, this.executor.running?.job.serial));
+    this.host.report(faultReport(error, this.#executor.running?.job.serial));
     this.host.wake();
   }
 }

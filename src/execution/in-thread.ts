@@ -34,7 +34,7 @@ export async function startInThread(
   });
 
   return {
-    position: loop.executor.committed,
+    position: loop.position,
     send(batch) {
       for (const command of batch) commands.push(command);
       wake();

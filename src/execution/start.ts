@@ -1,5 +1,7 @@
+import { UserError } from "../base/errors.js";
 import { Chores } from "./chores/chores.js";
 import { startInThread } from "./in-thread.js";
+import { isolatedLane, startIsolated } from "./isolated.js";
 import type { ExecutorLink, Readers, Report } from "./protocol.js";
 import { inThreadLane } from "./reading/lane.js";
 import { ReadPool } from "./reading/read-pool.js";
@@ -27,8 +29,13 @@ export interface Execution extends ExecutorLink, Readers {
 /** Rejects with CorruptStateError for a damaged state, and with UserError for one that this code must not open. */
 export async function startExecution(options: ExecutionOptions): Promise<Execution> {
   const { service, stateFile, onReports } = options;
-  const executor = await startInThread(service, stateFile, onReports);
-  const readers = new ReadPool((events) => inThreadLane(service, stateFile, events));
+  const modulePath = pathToIsolate(options);
+  const executor = await (modulePath === undefined
+    ? startInThread(service, stateFile, onReports)
+    : startIsolated(modulePath, stateFile, onReports));
+  const readers = new ReadPool((events) =>
+    modulePath === undefined ? inThreadLane(service, stateFile, events) : isolatedLane(modulePath, stateFile, events),
+  );
   const chores = new Chores();
   const detachLocalMethods = service.localMethods.attach(stateFile);
   let closing: Promise<void> | undefined;
@@ -51,4 +58,11 @@ export async function startExecution(options: ExecutionOptions): Promise<Executi
       return closing;
     },
   };
+}
+
+function pathToIsolate({ service, isolated }: ExecutionOptions): string | undefined {
+  // A sidecar's code is in another process already.
+  if (!isolated || service.module.sidecar !== undefined) return undefined;
+  if (service.modulePath !== undefined) return service.modulePath;
+  throw new UserError("isolated execution imports the service on another thread, so give its path, not the object");
 }

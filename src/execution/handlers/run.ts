@@ -48,6 +48,12 @@ export function currentRun(): Run | undefined {
   return scope.getStore();
 }
 
+/** The current run, unless it has ended: what outlives a request gets the real clock and real randomness. */
+export function liveRun(): Run | undefined {
+  const run = scope.getStore();
+  return run?.state === "running" ? run : undefined;
+}
+
 /** Runs `action` in a microtask, as code of `owner` or, without one, as our own. */
 export function soon(owner: Run | undefined, action: () => void): void {
   if (owner === currentRun()) void resolved.then(action);

@@ -37,7 +37,7 @@ export function inThreadLane(loaded: LoadedModule, stateFile: string, events: La
       commands.push(command);
       wake();
     },
-    running: () => loop?.running?.id,
+    running: () => loop?.place(),
     async close() {
       clearImmediate(waking);
       loop?.close();

@@ -43,8 +43,9 @@ export class ReadLoop {
     this.#adapter = new SqliteAdapter(loaded, this.#connection);
   }
 
-  get running(): Read | undefined {
-    return this.#running?.read;
+  /** The id of the read in progress. */
+  place(): number | undefined {
+    return this.#running?.read.id;
   }
 
   turn(commands: readonly ReadCommand[]): void {
@@ -82,7 +83,7 @@ export class ReadLoop {
   }
 
   #obey(command: ReadCommand): void {
-    const running = this.running;
+    const running = this.#running?.read;
     if (command.type === "abandon") {
       for (const reads of this.#waiting) reads?.delete(command.id);
       if (running?.id === command.id) this.abandonRun(false);

@@ -1,0 +1,150 @@
+import { existsSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { describe, expect, test } from "vitest";
+import { scratchFolder } from "../support/scratch.js";
+import { until } from "../support/wait.js";
+import { Bench, MODES } from "./harness.js";
+
+/** Appends a job whose first run does `body` and whose next run answers "again". Resolves once it has started. */
+async function startStuck(bench, body) {
+  const mark = join(scratchFolder(), "started");
+  const position = bench.append(
+    bench.script(`async (tools) => {
+      if (tools.existsSync("${mark}")) return "again";
+      tools.note("stuck");
+      tools.appendFileSync("${mark}", "");
+      await (${body})(tools);
+    }`),
+    9,
+  );
+  await until("the handler starts", () => existsSync(mark));
+  return position;
+}
+
+const readNotes = ({ db }) => db.prepare("SELECT text FROM note").pluck().all();
+
+async function expectOvertaken(bench, position) {
+  expect((await bench.outcome(bench.insert(position, bench.script(readNotes)))).value).toEqual([]);
+  bench.execution.send([{ type: "stable", position }]);
+  expect((await bench.outcome(position + 1)).value).toBe("again");
+  await bench.commit();
+}
+
+describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
+  test("is told, is not waited for, and cannot write while another request runs", async () => {
+    const bench = await Bench.start({ isolated });
+    const log = join(scratchFolder(), "log");
+    const position = await startStuck(
+      bench,
+      `async ({ call, note, memory, appendFileSync }) => {
+        call.on("cancelled", () => appendFileSync("${log}", "cancelled "));
+        call.context.signal.onabort = () => appendFileSync("${log}", "aborted ");
+        await new Promise((resolve) => { memory.wake = resolve });
+        try { note("late") } catch (error) { appendFileSync("${log}", error.name) }
+        setTimeout(() => note("uncaught"));
+        Promise.resolve().then(() => note("unhandled"));
+      }`,
+    );
+    const urgent = bench.script(async ({ db, memory, sleep }) => {
+      await sleep(1);
+      memory.wake();
+      await sleep(30);
+      return db.prepare("SELECT text FROM note").pluck().all();
+    });
+    expect((await bench.outcome(bench.insert(position, urgent))).value).toEqual([]);
+    expect(readFileSync(log, "utf8")).toBe("aborted cancelled AbortError");
+  });
+
+  test("gives way to a more urgent reader's commit", async () => {
+    const bench = await Bench.start({ isolated });
+    const written = bench.append(
+      bench.script(({ note }) => note("written")),
+      9,
+    );
+    const position = await startStuck(bench, isolated ? "() => { for (;;); }" : "() => new Promise(() => {})");
+    bench.execution.send([
+      { type: "stable", position: written },
+      { type: "commit", position: written, priority: 1 },
+    ]);
+    await bench.reported("committed", written);
+    expect((await bench.outcome(position)).value).toBe("again");
+  });
+
+  test("does not leave Kysely locked", async () => {
+    const bench = await Bench.start({ isolated });
+    const kysely = `({ built, db, require }) => {
+      const { Kysely, SqliteDialect } = require("kysely");
+      return built.kysely ??= new Kysely({ dialect: new SqliteDialect({ database: db }) });
+    }`;
+    const position = await startStuck(
+      bench,
+      `(tools) => (${kysely})(tools).transaction().execute(() => new Promise(() => tools.appendFileSync("${bench.stateFile}.in", "")))`,
+    );
+    await until("the transaction is open", () => existsSync(`${bench.stateFile}.in`));
+    const urgent = bench.script(`async (tools) => {
+      const sql = (${kysely})(tools);
+      const add = (db, text) => db.insertInto("note").values({ text }).executeTakeFirst();
+      const { insertId } = await sql.transaction().execute((trx) => add(trx, "kept"));
+      await sql.transaction().execute(async (trx) => { await add(trx, "undone"); throw new Error("no") }).catch(() => {});
+      const streamed = [];
+      for await (const row of sql.selectFrom("note").select("text").stream()) streamed.push(row);
+      return [Number(insertId), streamed];
+    }`);
+    expect((await bench.outcome(bench.insert(position, urgent))).value).toEqual([1, [{ text: "kept" }]]);
+  });
+});
+
+describe("isolated execution stops", () => {
+  let bench: Bench;
+  const spin = "() => { for (;;); }";
+  test.each([
+    ["a busy loop", spin],
+    ["a loop after a timer", "async ({ sleep }) => { await sleep(1); for (;;); }"],
+    ["a loop of microtasks", "async () => { for (;;) await null; }"],
+    ["a loop of ticks", "() => new Promise(function again() { process.nextTick(again) })"],
+    ["a loop in a timer", `() => new Promise(() => setTimeout(${spin}))`],
+    ["a loop among immediates", `() => new Promise(() => [() => {}, ${spin}, () => {}].map((f) => setImmediate(f)))`],
+    ["a loop in an I/O callback", `({ require }) => new Promise(() => require("node:fs").stat(".", ${spin}))`],
+    ["a loop of SQL", "({ db }) => { for (;;) db.exec('UPDATE note SET at = random()') }"],
+    ["a loop that catches failing SQL", "({ note }) => { for (;;) try { note('stuck') } catch {} }"],
+    ["a loop over an open iterator", "({ db }) => { for (const row of db.prepare('SELECT 1').iterate()) for (;;); }"],
+    ["a loop inside db.transaction", `({ db }) => db.transaction(${spin})()`],
+    ["a loop that starts on abort", `({ call }) => new Promise(() => { call.context.signal.onabort = ${spin} })`],
+    ["a runaway regular expression", "() => /(a+)+$/.test('a'.repeat(60) + 'b')"],
+    ["a blocking wait", "() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)"],
+  ])("%s", async (_, body) => {
+    bench = await Bench.start({ isolated: true });
+    await expectOvertaken(bench, await startStuck(bench, body));
+    const timers = ({ sleep }) => sleep(1).then(() => new Promise((resolve) => setImmediate(resolve, "alive")));
+    expect(await bench.value(timers)).toBe("alive");
+  });
+});
+
+describe("isolated execution", () => {
+  test("reports a result although the next handler never yields, and closes all the same", async () => {
+    const bench = await Bench.start({ isolated: true });
+    const [quick, endless] = ["() => 'x'.repeat(3_000_000)", "() => { for (;;); }"].map((s) =>
+      bench.job(bench.script(s)),
+    );
+    bench.rewrite(3, [quick, endless]);
+    expect((await bench.outcome(3)).value).toHaveLength(3_000_000);
+    await bench.execution.close();
+    expect(await (await Bench.start({ stateFile: bench.stateFile })).value(({ note }) => note("a").changes)).toBe(1);
+  });
+
+  test.each([
+    ["exits", "() => process.exit(3)", /exit code 3/],
+    ["runs out of memory", "() => { for (const kept = []; ; ) kept.push(new Array(100_000).fill(0.5)) }", /memory/],
+  ])("names the request whose handler %s", async (_, script, message) => {
+    const bench = await Bench.start({ isolated: true });
+    const position = bench.append(bench.script(script));
+    const crash = await bench.reported("crashed");
+    expect(crash).toMatchObject({
+      serial: bench.history[position - 1].serial,
+      message: expect.stringMatching(message),
+    });
+    await bench.execution.close();
+    const again = await Bench.start({ isolated: true, stateFile: bench.stateFile });
+    expect((await again.settle(again.script(({ note }) => note("a")))).code).toBe(0);
+  });
+});
