@@ -6,6 +6,8 @@ import { readTextFile } from "./text-file.js";
 
 const SYNTAX_FIXES: Readonly<Record<string, string>> = {
   TAB_AS_INDENT: "a tab indents this line; indent with spaces",
+  MULTILINE_IMPLICIT_KEY:
+    'this is not "key: value"; start a title or comment with #, and put a plain space after a colon',
   DUPLICATE_KEY: "this key is given twice; remove one",
   MULTIPLE_DOCS: "a second document starts here; remove the ---",
   BAD_DQ_ESCAPE: "a backslash in double quotes starts an escape; write / or \\\\ instead",
@@ -21,7 +23,12 @@ export class SettingsFile {
   constructor(readonly file: string) {
     // Text copied from a web page is indented with no-break spaces, which YAML would take as part of the key.
     const text = readTextFile(file).replace(/^[ \u00a0]+/gm, (indent) => " ".repeat(indent.length));
-    this.#document = parseDocument(text, { lineCounter: this.#lines, prettyErrors: false, merge: true });
+    this.#document = parseDocument(text, {
+      lineCounter: this.#lines,
+      prettyErrors: false,
+      merge: true,
+      logLevel: "error",
+    });
     const [error] = [...this.#document.errors, ...this.#document.warnings];
     if (error) throw new UserError(`${this.#placeAt(error.pos[0])}: ${SYNTAX_FIXES[error.code] ?? error.message}`);
     if (!isMap(this.#document.contents)) {
@@ -62,21 +69,28 @@ export class SettingsFile {
     return isScalar(node) ? node.source : undefined;
   }
 
+  /** The characters that were typed for the last key of the path. */
+  keyOf(path: KeyPath): string | undefined {
+    const { marker } = this.#find(path);
+    return isScalar(marker) ? marker.source : undefined;
+  }
+
   #placeAt(offset: number): string {
     return `${this.file}:${this.#lines.linePos(offset).line}`;
   }
 
-  #find(path: KeyPath): { node: unknown; offset: number } {
+  #find(path: KeyPath): { node: unknown; marker: unknown; offset: number } {
+    let marker: unknown;
     let node: unknown = this.#document.contents;
     let offset = this.#document.contents?.range?.[0] ?? 0;
     for (const key of path) {
       const pair = isMap(node) ? node.items.find((item) => String(item.key) === String(key)) : undefined;
       node = isSeq(node) ? node.items[Number(key)] : pair?.value;
-      const marker = pair?.key ?? node;
+      marker = pair?.key ?? node;
       if (isNode(marker)) offset = (marker as Node).range?.[0] ?? offset;
       if (isAlias(node)) node = node.resolve(this.#document);
     }
-    return { node, offset };
+    return { node, marker, offset };
   }
 }
 

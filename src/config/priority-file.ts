@@ -28,7 +28,7 @@ const PRIORITY = /^0?([1-9])([.,]0{1,2})?$/;
 /** What a spreadsheet leaves of a long number. */
 const ROUNDED = /^\d([.,]\d+)?E\+\d+$/;
 /** A formula to a spreadsheet, or an id that reading would otherwise change. */
-const NEEDS_APOSTROPHE = /^[=+\-@'\s]|\s$/;
+const NEEDS_APOSTROPHE = /^[=+\-@'\s]|\s$|\p{Cc}/u;
 
 /** Reads a table of clients and priorities, or throws and names each line that is wrong. */
 export function readPriorityFile(file: string): PriorityRow[] {
@@ -132,6 +132,9 @@ function readRow(cells: readonly string[], layout: Layout): PriorityRow | string
   const digit = PRIORITY.exec(typed)?.[1];
   if (client === "") return "the client is missing; add it or remove the row";
   if (Buffer.byteLength(client) > LIMITS.idBytes) return `the client id is over ${LIMITS.idBytes} bytes; shorten it`;
+  if (/\p{Cc}/u.test(client) && !cell.startsWith("'")) {
+    return "the client id holds a line break, tab or control character; remove it, or look for a stray quotation mark";
+  }
   if (ROUNDED.test(cell.trim())) {
     return `client ${client} looks like a number that a spreadsheet rounded; format the column as text and retype it`;
   }

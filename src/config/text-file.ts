@@ -5,7 +5,7 @@ import { messageOf, UserError } from "../base/errors.js";
 /** Bytes 0x80 to 0x9f. Some releases of Node decode "windows-1252" as Latin-1, which lacks them. */
 const WINDOWS_1252 = "€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’“”•–—˜™š›œ\x9džŸ";
 /** What Western text does not contain, but UTF-8 and other code pages do once they are read as Windows-1252. */
-const NOT_WESTERN = /[\x81\x8d\x8f\x90\x9dƒ†‡ˆ‰˜]|[À-ÿ]{4}|[a-z][‚„ŽŠŸŒ]|\p{L}[¡-¬¯-³µ¶¸-¿“”•…‹›™]\p{L}/u;
+const NOT_WESTERN = /[\x81\x8d\x8f\x90\x9dƒ†‡ˆ‰˜]|[¡-ÿ]{4}|[a-z][‚„ŽŠŸŒ]|\p{L}[¡-¬¯-³µ¶¸-¿“”•…‹›™]\p{L}/u;
 const UTF8_SEQUENCE = /[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}/;
 const READ_FAILURES: Readonly<Record<string, string>> = {
   ENOENT: "there is no such file",

@@ -74,7 +74,7 @@ describe("a wrong configuration names the file, the line, the key and the fix", 
     [MINIMAL.replace("localhost", "db.example.com"), "c.yaml:5: replicas[1].peerAddress: db.example.com is beyond"],
     [MINIMAL.replace("cluster: shop\n", ""), "c.yaml:1: cluster: missing; add it as text"],
     ["cluster: shop\nreplicas: []", "c.yaml:2: replicas: list at least 1"],
-    [`Our shop\n${MINIMAL}`, "c.yaml:1: "],
+    [`Our shop\n${MINIMAL}`, "start a title or comment with #"],
     ["", "c.yaml:1: found no settings"],
   ])("case %#", (content, message) => {
     expect(() => load(content)).toThrow(UserError);

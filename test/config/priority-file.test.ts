@@ -48,6 +48,8 @@ test.each([
   [`${CLEAN}"x,1\ny,2\n`, "p.csv:5: a quotation mark is not closed"],
   [`${CLEAN}1.23457E+11,1\n`, "p.csv:5: client 1.23457E+11 looks like a number that a spreadsheet rounded"],
   [`${CLEAN}${"x".repeat(257)},1\n`, "p.csv:5: the client id is over 256 bytes"],
+  [`${CLEAN}"x,1\ny",2\n`, "p.csv:5: the client id holds a line break"],
+  [bytes("client,priority\n\xb7\xfc\xbd\xb8,1\n"), "p.csv:2: the file is not all UTF-8"],
   [`x,1\n${CLEAN}`, "p.csv:1: this row stands above the header"],
   ["who,rank\nx,1\n", "p.csv:1: found no header"],
   ["", "p.csv:1: found no header"],
@@ -60,7 +62,21 @@ test.each([
 });
 
 test("an export holds no formula and imports again unchanged", () => {
-  const awkward = fc.constantFrom("=1+1", "+1", "-1", "@x", "'", "'007", "007", " a ", "a;b", "1E+5", "client", "\tx");
+  const awkward = fc.constantFrom(
+    "=1+1",
+    "+1",
+    "-1",
+    "@x",
+    "'",
+    "'007",
+    "007",
+    " a ",
+    "a;b",
+    "1E+5",
+    "client",
+    "\tx",
+    "a\nb",
+  );
   const client = fc.oneof(awkward, fc.string({ minLength: 1 }), fc.string({ unit: "grapheme", minLength: 1 }));
   const table = fc.uniqueArray(fc.tuple(client, fc.integer({ min: 1, max: 9 })), { selector: ([id]) => id });
   fc.assert(
