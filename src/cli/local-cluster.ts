@@ -1,4 +1,4 @@
-import { type ChildProcess, execFile, spawn } from "node:child_process";
+import { type ChildProcess, spawn } from "node:child_process";
 import { dirname } from "node:path";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -6,6 +6,8 @@ import { UserError } from "../base/errors.js";
 import { packagePath } from "../base/package-path.js";
 import { type Config, loadConfig, replicaOf } from "../config/config.js";
 import { overridableSettings } from "../config/environment.js";
+import type { ReplicaStatus } from "../replica/admin/api.js";
+import { AdminClient } from "./admin-client.js";
 import { type TemporarySettings, writeTemporaryConfig } from "./temporary-config.js";
 
 export interface LocalClusterOptions {
@@ -13,8 +15,6 @@ export interface LocalClusterOptions {
   readonly onOutput?: (id: string, line: string) => void;
   /** A replica ended, and nobody here had told it to. */
   readonly onCrash?: (id: string, lastOutput: string) => void;
-  /** Arguments for node itself. */
-  readonly nodeArgs?: readonly string[];
 }
 
 interface ReplicaProcess {
@@ -25,12 +25,8 @@ interface ReplicaProcess {
   dutyCycle?: NodeJS.Timeout;
 }
 
-interface ReplicaStatus {
-  readonly id: string;
-  readonly ready: boolean;
-  readonly coordinator: boolean;
-}
-
+const MAIN = packagePath("dist/cli/main.js");
+const STATUS_TIMEOUT_MS = 1000;
 const KEPT_LINES = 20;
 const GRACE_MS = 5000;
 const DUTY_CYCLE_MS = 100;
@@ -39,6 +35,7 @@ const DUTY_CYCLE_MS = 100;
 export class LocalCluster {
   readonly config: Config;
   readonly #processes = new Map<string, ReplicaProcess>();
+  readonly #admin: AdminClient;
   readonly #guard: ChildProcess;
   readonly #guardEnded: Promise<void>;
   #stopped = false;
@@ -50,6 +47,7 @@ export class LocalCluster {
     ownedFolder = "",
   ) {
     this.config = loadConfig(configFile, env);
+    this.#admin = new AdminClient(this.config);
     this.#guard = spawn(process.execPath, [packagePath("dist/cli/orphan-guard.js"), ownedFolder], {
       detached: true,
       windowsHide: true,
@@ -90,8 +88,8 @@ export class LocalCluster {
   async ready(ids: readonly string[] = this.ids, timeoutMs = 60_000): Promise<void> {
     const deadline = performance.now() + timeoutMs;
     for (;;) {
-      const statuses = await this.#statuses();
-      const waiting = ids.filter((id) => !statuses.some((status) => status.id === id && status.ready));
+      const statuses = await Promise.all(ids.map((id) => this.#statusOf(id)));
+      const waiting = ids.filter((_, index) => !statuses[index]?.ready);
       const crashed = ids.find((id) => this.#processes.get(id)?.state === "crashed");
       if (crashed !== undefined) throw new UserError(`replica ${crashed} ended:\n${this.#lastOutput(crashed)}`);
       const [late] = waiting;
@@ -104,8 +102,11 @@ export class LocalCluster {
     }
   }
 
-  async coordinator(): Promise<string | undefined> {
-    return (await this.#statuses()).find((status) => status.coordinator)?.id;
+  /** The first replica to say that it coordinates. One that is paused does not hold the answer up. */
+  coordinator(): Promise<string | undefined> {
+    const claimOf = async (id: string): Promise<string> =>
+      (await this.#statusOf(id))?.coordinator === id ? id : Promise.reject();
+    return Promise.any(this.ids.map(claimOf)).catch(() => undefined);
   }
 
   /** Ends a replica as a power cut would, or with the given signal. */
@@ -158,6 +159,11 @@ export class LocalCluster {
     await this.#guardEnded;
   }
 
+  async #statusOf(id: string): Promise<ReplicaStatus | undefined> {
+    if (this.#running(id) === undefined) return undefined;
+    return this.#admin.call(replicaOf(this.config, id), "Status", {}, STATUS_TIMEOUT_MS).catch(() => undefined);
+  }
+
   #running(id: string): ReplicaProcess | undefined {
     const replica = this.#processes.get(replicaOf(this.config, id).id);
     return replica?.state === "running" ? replica : undefined;
@@ -173,7 +179,7 @@ export class LocalCluster {
   }
 
   #spawn(id: string): void {
-    const args = [...(this.options.nodeArgs ?? []), MAIN, "serve", "--config", this.configFile, "--id", id];
+    const args = [MAIN, "serve", "--config", this.configFile, "--id", id];
     // Detached, so that Ctrl-C reaches the parent alone and it decides how the replicas end.
     const child = spawn(process.execPath, args, { env: this.env, detached: true, windowsHide: true });
     this.#guard.stdin?.write(`+${child.pid}\n`);
@@ -193,20 +199,17 @@ export class LocalCluster {
       this.options.onCrash?.(id, replica.lastLines.join("\n"));
     });
   }
-
-  #statuses(): Promise<ReplicaStatus[]> {
-    return new Promise((resolve) => {
-      const args = [MAIN, "status", "--json", "--config", this.configFile];
-      execFile(process.execPath, args, { env: this.env }, (_, json) => resolve(json ? JSON.parse(json).replicas : []));
-    });
-  }
 }
-
-const MAIN = packagePath("dist/cli/main.js");
 
 function endOf(child: ChildProcess): Promise<void> {
   return new Promise((resolve) => {
     child.once("close", () => resolve());
     child.once("error", () => resolve());
   });
+}
+
+/** The configuration, if it says what its replicas run. */
+export function servableConfig(config: Config, file: string): Config & { readonly service: string } {
+  if (config.service !== undefined) return { ...config, service: config.service };
+  throw new UserError(`${file}: service: missing; name the service module, so that replicas can be started`);
 }

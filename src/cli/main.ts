@@ -9,6 +9,10 @@ type CommandFile = () => Promise<{ register(program: Command): void }>;
 
 /** In the order of the help. Only the command that runs is loaded, so none pays for another's dependencies. */
 const COMMANDS = new Map<string, CommandFile>([
+  ["demo", () => import("./commands/demo.js")],
+  ["init", () => import("./commands/init.js")],
+  ["dev", () => import("./commands/dev.js")],
+  ["load", () => import("./commands/load.js")],
   ["monitor", () => import("./commands/monitor.js")],
   ["detector", () => import("./commands/detector.js")],
   ["serve", () => import("./commands/serve.js")],

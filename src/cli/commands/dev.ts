@@ -1,0 +1,17 @@
+import type { Command } from "commander";
+import { addCommand, configOption } from "../command.js";
+import type { DevOptions } from "../dev-session.js";
+
+export function register(program: Command): void {
+  addCommand(
+    program,
+    "dev",
+    "run all replicas on this machine, and restart them when the service changes",
+    "eropsar dev",
+    "eropsar dev --config config/shop.yaml",
+  )
+    .addOption(configOption())
+    .option("--no-build", "do not compile src/*.ts into dist/; watch dist/ instead")
+    .option("--no-watch", "do not restart on changes")
+    .action(async (options: DevOptions) => (await import("../dev-session.js")).runDev(options));
+}

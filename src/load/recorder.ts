@@ -1,0 +1,101 @@
+import { status } from "@grpc/grpc-js";
+import type { LoadCall } from "./calls.js";
+import type { ErrorCount, Interval, Results } from "./results.js";
+import type { Ending } from "./sender.js";
+import { rounded, type Sample, Tallies, Tally, Times } from "./tally.js";
+
+const MAX_CLIENT_ROWS = 100;
+const TIMER_SLACK_MS = 5;
+const EXAMPLE_LENGTH = 200;
+
+export interface Progress {
+  ok: number;
+  errors: number;
+  sheds: number;
+}
+
+type Measurements = Omit<
+  Results,
+  "version" | "target" | "startedAt" | "passed" | "failures" | "thresholds" | "events" | "warmupMs"
+>;
+
+/** Sorts finished calls into the figures of a run. Times are milliseconds since its start. */
+export class Recorder {
+  /** Counts since the start, warm-up included. */
+  readonly progress: Progress = { ok: 0, errors: 0, sheds: 0 };
+  readonly #total = new Tally();
+  readonly #priorities = new Tallies<number>();
+  readonly #clients = new Tallies<string>({ limit: MAX_CLIENT_ROWS, overflow: "(others)" });
+  readonly #methods = new Tallies<string>();
+  readonly #errors = new Map<string, ErrorCount>();
+  readonly #sendDelay = new Times();
+  readonly #timeline: Interval[] = [];
+  #interval = new Tallies<number>();
+  #lastOkMs = 0;
+
+  /** `priorityOf` holds what is known of each client's priority; replies update it. */
+  constructor(
+    private readonly warmupMs: number,
+    private readonly timeoutMs: number,
+    private readonly priorityOf: Map<string, number>,
+  ) {}
+
+  record(call: LoadCall, ending: Ending, dueMs: number, sentMs: number, endedMs: number): void {
+    const shed = ending.code === status.RESOURCE_EXHAUSTED;
+    const kind = call.expected.includes(ending.code) ? "ok" : shed ? "sheds" : "errors";
+    // Without a majority, a call waits out its time and then ends as UNAVAILABLE.
+    const ranOut = ending.code === status.DEADLINE_EXCEEDED || endedMs - dueMs >= this.timeoutMs - TIMER_SLACK_MS;
+    const waited = kind === "ok" || ranOut;
+    const sample: Sample = { kind, latencyMs: waited ? endedMs - dueMs : undefined, timing: ending.timing };
+    // A call that was shed or timed out has no priority in its trailer, so it counts under its client's latest.
+    if (ending.priority !== undefined) this.priorityOf.set(call.clientId, ending.priority);
+    const priority = this.priorityOf.get(call.clientId) ?? 0;
+
+    this.progress[kind]++;
+    this.#interval.add(priority, sample);
+    if (dueMs < this.warmupMs) return;
+    this.#total.add(sample);
+    this.#priorities.add(priority, sample);
+    this.#clients.add(call.clientId, sample);
+    this.#methods.add(call.method.name, sample);
+    this.#sendDelay.add(sentMs - dueMs);
+    if (kind === "ok") this.#lastOkMs = endedMs;
+    else this.#countError(call.method.name, ending);
+  }
+
+  closeInterval(endMs: number): void {
+    const lengthMs = endMs - (this.#timeline.at(-1)?.endMs ?? 0);
+    const priorities = this.#interval
+      .figures(lengthMs)
+      .map(([priority, { okPerSecond, errors, sheds, latencyMs }]) => ({
+        priority,
+        okPerSecond,
+        failedPerSecond: rounded(((errors + sheds) * 1000) / lengthMs),
+        p99Ms: latencyMs?.p99 ?? null,
+      }));
+    this.#timeline.push({ endMs: Math.round(endMs), priorities });
+    this.#interval = new Tallies();
+  }
+
+  /** Rates cover the time in which calls were sent, and longer if good replies kept coming. */
+  measurements(sendingEndedMs: number): Measurements {
+    const overMs = Math.max(0, Math.max(sendingEndedMs, this.#lastOkMs) - this.warmupMs);
+    return {
+      measuredMs: Math.round(overMs),
+      total: this.#total.figures(overMs),
+      priorities: this.#priorities.figures(overMs).map(([priority, figures]) => ({ priority, ...figures })),
+      clients: this.#clients.figures(overMs).map(([client, figures]) => ({ client, ...figures })),
+      methods: this.#methods.figures(overMs).map(([method, figures]) => ({ method, ...figures })),
+      errors: [...this.#errors.values()].sort((a, b) => b.count - a.count),
+      sendDelayMs: this.#sendDelay.percentiles(),
+      timeline: this.#timeline,
+    };
+  }
+
+  #countError(method: string, { code, details }: Ending): void {
+    const key = `${method} ${code}`;
+    const known = this.#errors.get(key);
+    const example = known?.example ?? details.slice(0, EXAMPLE_LENGTH);
+    this.#errors.set(key, { method, status: status[code] ?? String(code), count: (known?.count ?? 0) + 1, example });
+  }
+}

@@ -1,0 +1,127 @@
+import { randomInt } from "node:crypto";
+import { present } from "../base/assert.js";
+import { messageOf } from "../base/errors.js";
+import { suggest } from "../config/problems.js";
+import { type CallContext, compileCall, compileHeaders, type LoadCall } from "./calls.js";
+import { findMethod, type Method } from "./methods.js";
+import { arrivalTimes, type Clock, closedLoop, type Fire, openLoop, peakOf } from "./pacing.js";
+import { readRequestFile } from "./request-file.js";
+import { type ClientSettings, MAX_IN_FLIGHT, type Scenario } from "./scenario.js";
+import { seededRandom, type Template } from "./template.js";
+import type { Threshold } from "./thresholds.js";
+
+/** One entry of a scenario's clients: what it sends, and when. */
+export interface Workload {
+  /** The next call, or nothing when all have been sent. */
+  next(user: number | undefined): LoadCall | undefined;
+  pace(clock: Clock, fire: Fire): Promise<void>;
+}
+
+const DEFAULT_DURATION_MS = 10_000;
+const DEFAULT_CONCURRENCY = 10;
+
+/** Without a duration, a run lasts until its calls run out, or as long as its ramps. */
+export function durationOf({ duration, clients }: Scenario): number {
+  if (duration !== undefined) return duration;
+  if (clients.every(({ total, requests }) => total ?? requests)) return Number.POSITIVE_INFINITY;
+  const rampsMs = clients.map(({ ramp }) => ramp.reduce((sum, { over }) => sum + over, 0));
+  return Math.max(...rampsMs) || DEFAULT_DURATION_MS;
+}
+
+export function compileWorkloads(scenario: Scenario, methods: readonly Method[]): Workload[] {
+  const options = { placeholders: true, blame: scenario.blame };
+  const shared = compileHeaders(scenario.metadata, [], options);
+  const seeds = seededRandom(scenario.seed ?? randomInt(2 ** 32));
+  return scenario.clients.map((client, index) => {
+    const headers = [...shared, ...compileHeaders(client.metadata, ["clients", index], options)];
+    return compileClient(client, index, { ...options, methods, headers, clientId: client.id }, seeds);
+  });
+}
+
+function compileClient(client: ClientSettings, index: number, context: CallContext, seeds: () => number): Workload {
+  const wrong = (key: string, message: string): Error => context.blame({ path: ["clients", index, key], message });
+  if ((client.calls === undefined) === (client.requests === undefined))
+    throw wrong("calls", "give either calls or requests");
+  const recorded = client.requests === undefined ? undefined : readRequestFile(client.requests, context);
+  const mix = (client.calls ?? []).map((call, at) => compileCall(call, ["clients", index, "calls", at], context));
+  const random = seededRandom(seeds() * 2 ** 32);
+  const spacing = seededRandom(seeds() * 2 ** 32);
+  const choose = chooser(client, mix, random);
+
+  const timed = recorded?.[0]?.atMs !== undefined && client.rate === undefined && client.concurrency === undefined;
+  const open = timed || client.rate !== undefined;
+  const profile = { from: client.rate ?? client.concurrency ?? DEFAULT_CONCURRENCY, ramp: client.ramp };
+  if (peakOf(profile) === 0) throw wrong(open ? "rate" : "concurrency", "use more than 0, or add a ramp");
+  if (open && client.concurrency === 0) throw wrong("concurrency", "use more than 0");
+  if (open && client.think > 0) throw wrong("think", "only a closed loop thinks; remove think or rate");
+  if (client.rate === undefined && client.arrivals !== "even") throw wrong("arrivals", "add a rate for the arrivals");
+  if (client.rate === undefined && client.concurrency === undefined && client.ramp.length > 0) {
+    throw wrong("ramp", "add the rate or the concurrency that the ramp starts from");
+  }
+  if (!open && peakOf(profile) > MAX_IN_FLIGHT) throw wrong("ramp", `use at most ${MAX_IN_FLIGHT} callers`);
+
+  const total = Math.min(client.total ?? Number.POSITIVE_INFINITY, recorded?.length ?? Number.POSITIVE_INFINITY);
+  let seq = 0;
+  return {
+    next(user) {
+      if (seq >= total) return undefined;
+      const call = recorded ? present(recorded[seq], "a recorded request").call : choose(user);
+      seq++;
+      return call({ seq, user: user ?? seq, random });
+    },
+    pace(clock, fire) {
+      if (!open) return closedLoop(profile, client.think, clock, fire);
+      const gap = client.arrivals === "even" ? () => 1 : () => -Math.log(1 - spacing()) || Number.MIN_VALUE;
+      const times = timed ? recorded.map(({ atMs }) => Number(atMs)) : arrivalTimes(profile, gap);
+      return openLoop(first(total, times), client.concurrency ?? MAX_IN_FLIGHT, clock, fire);
+    },
+  };
+}
+
+function* first(count: number, times: Iterable<number>): Generator<number> {
+  let taken = 0;
+  for (const time of times) {
+    yield time;
+    if (++taken >= count) return;
+  }
+}
+
+function chooser(
+  { order, calls = [] }: ClientSettings,
+  mix: readonly Template<LoadCall>[],
+  random: () => number,
+): (user: number | undefined) => Template<LoadCall> {
+  const steps = new Map<number | undefined, number>();
+  const totalWeight = calls.reduce((sum, { weight }) => sum + weight, 0);
+  return (user) => {
+    if (order === "listed") {
+      const step = steps.get(user) ?? 0;
+      steps.set(user, (step + 1) % mix.length);
+      return present(mix[step], "a listed call");
+    }
+    let left = random() * totalWeight;
+    const drawn = calls.findIndex(({ weight }) => {
+      left -= weight;
+      return left < 0;
+    });
+    return present(mix.at(drawn), "a drawn call");
+  };
+}
+
+/** Gives methods their full names, and refuses before the run a threshold that no call could match. */
+export function resolveThresholds(scenario: Scenario, methods: readonly Method[]): Threshold[] {
+  const ids = scenario.clients.map(({ id }) => id);
+  return scenario.thresholds.map((threshold, index) => {
+    const { scope } = threshold;
+    const wrong = (message: string): Error => scenario.blame({ path: ["thresholds", index], message });
+    if (scope?.kind === "client" && !ids.includes(scope.name) && scenario.clients.every(({ calls }) => calls)) {
+      throw wrong(`there is no client ${scope.name}; ${suggest(scope.name, ids)}`);
+    }
+    if (scope?.kind !== "method") return threshold;
+    try {
+      return { ...threshold, scope: { ...scope, name: findMethod(methods, scope.name).name } };
+    } catch (error) {
+      throw wrong(messageOf(error));
+    }
+  });
+}
