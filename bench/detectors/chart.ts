@@ -15,9 +15,8 @@ const FAMILIES = [
   { suffix: "backoff", label: "backoff", colour: "#000000", width: 2.5 },
 ];
 const [WIDTH, HEIGHT, LEFT, TOP, CELL_WIDTH, CELL_HEIGHT] = [390, 210, 70, 90, 480, 290];
-const LONGEST_MS = 500;
 
-const x = (detectionMs: number): number => (detectionMs / LONGEST_MS) * WIDTH;
+const x = (detectionMs: number): number => (Math.log(detectionMs / 50) / Math.log(2000 / 50)) * WIDTH;
 const y = (perHour: number): number => HEIGHT * (0.97 - Math.log10(Math.max(1, perHour)) / 4.2);
 
 function text(left: number, top: number, content: string, attributes = 'text-anchor="middle"'): string {
@@ -40,7 +39,9 @@ function drawPanel({ title, curves }: Panel, index: number): string {
   return [
     `<g transform="translate(${LEFT + (index % 2) * CELL_WIDTH} ${TOP + Math.floor(index / 2) * CELL_HEIGHT})">`,
     text(0, -10, title, 'font-weight="bold"'),
-    ...[0, 100, 200, 300, 400, 500].map((ms) => grid(`M${x(ms)} 0V${HEIGHT}`) + text(x(ms), HEIGHT + 16, `${ms}`)),
+    ...[50, 100, 200, 300, 500, 1000, 2000].map(
+      (ms) => grid(`M${x(ms)} 0V${HEIGHT}`) + text(x(ms), HEIGHT + 16, `${ms}`),
+    ),
     ...[0, 10, 100, 1000, 10_000].map(
       (rate) => grid(`M0 ${y(rate)}H${WIDTH}`) + text(-6, y(rate) + 4, `${rate || "none"}`, 'text-anchor="end"'),
     ),

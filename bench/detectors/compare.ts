@@ -18,7 +18,8 @@ const { values, positionals } = parseArgs({
   },
 });
 const timeoutMs = wholeNumber(PERIOD_MS + 1, 1000)(values["timeout-ms"]);
-const files = positionals.length > 0 ? positionals : [packagePath("bench/detectors/traces/saturated.txt")];
+const recorded = ["saturated", "overloaded"].map((name) => packagePath(`bench/detectors/traces/${name}.txt`));
+const files = positionals.length > 0 ? positionals : recorded;
 const CHARTED_TIMEOUTS_MS = [60, 80, 100, 125, 150, 200, 250, 300, 400, 500];
 // NFD-L suspects exactly as NFD-E does.
 const kinds = DETECTOR_KINDS.filter((kind) => kind !== "nfd-l");

@@ -1,4 +1,6 @@
-// Records heartbeats between two busy processes on a saturated machine: tsx bench/detectors/record.ts FILE [SECONDS]
+// Records heartbeats between two busy processes that saturate the machine:
+// tsx bench/detectors/record.ts FILE [SECONDS] [EXTRA]
+// EXTRA more processes compete for the cores.
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
@@ -9,9 +11,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { monotonicMs } from "../../src/monitor/clock.js";
 import { PERIOD_MS, TRACE_HEADER } from "./traces.js";
 
-const [file, seconds = "120"] = process.argv.slice(2);
+const [file, seconds = "120", extra = String(availableParallelism())] = process.argv.slice(2);
 const durationMs = Number(seconds) * 1000;
-if (file === undefined || !(durationMs > 0)) throw new Error("usage: record.ts FILE [SECONDS]");
+if (file === undefined || !(durationMs > 0)) throw new Error("usage: record.ts FILE [SECONDS] [EXTRA]");
 
 /** Keeps an event loop as full as a saturated replica's: turns of a few milliseconds that leave garbage behind. */
 const BUSY = `
@@ -44,7 +46,7 @@ const server = createServer((socket) => {
 });
 await once(server.listen(0, "127.0.0.1"), "listening");
 
-const scripts = [sender((server.address() as AddressInfo).port), ...Array(2 * availableParallelism()).fill(BUSY)];
+const scripts = [sender((server.address() as AddressInfo).port), ...Array(Number(extra)).fill(BUSY)];
 const children = scripts.map((script) => spawn(process.execPath, ["-e", script], { stdio: "inherit" }));
 new Function(BUSY)();
 await sleep(durationMs);

@@ -1,9 +1,18 @@
 import type { Beat, FailureDetector } from "./detector.js";
 import type { Timeout, TimeoutFactory, Timing } from "./timeout.js";
 
+interface Beats {
+  readonly timeout: Timeout;
+  readonly sequence: number;
+  /** When the peer started, going by its latest heartbeat and by the first that `timeout` saw. */
+  readonly startedAt: number;
+  readonly firstStartedAt: number;
+  readonly overdueAt: number;
+}
+
 interface Watch {
   heardAt: number;
-  beats: { readonly timeout: Timeout; sequence: number; startedAt: number; overdueAt: number } | undefined;
+  beats: Beats | undefined;
 }
 
 /** A replica's detector from any timeout. It suspects a peer whose heartbeat is overdue and that is otherwise silent. */
@@ -23,12 +32,15 @@ export class AdaptiveDetector implements FailureDetector {
 
   heartbeat(peer: string, { sequence }: Beat, now: number): void {
     const watch = this.#watches.get(peer);
-    // A replica also sends a heartbeat out of turn when it has news, and that says nothing about delays.
     if (watch === undefined || sequence === watch.beats?.sequence) return;
-    const timeout =
-      watch.beats && sequence > watch.beats.sequence ? watch.beats.timeout : this.createTimeout(this.timing);
     const startedAt = now - sequence * this.timing.periodMs;
-    watch.beats = { timeout, sequence, startedAt, overdueAt: timeout(sequence, now) };
+    const known = watch.beats;
+    // A heartbeat far ahead of the first shows that the first was held up, or that this replica's clock skipped a pause.
+    const continues = known && sequence > known.sequence && startedAt > known.firstStartedAt - this.timing.marginMs;
+    const { timeout, firstStartedAt } = continues
+      ? known
+      : { timeout: this.createTimeout(this.timing), firstStartedAt: startedAt };
+    watch.beats = { timeout, firstStartedAt, sequence, startedAt, overdueAt: timeout(sequence, now) };
   }
 
   disconnected(peer: string): void {

@@ -5,18 +5,24 @@ import type { FailureDetector } from "./detector.js";
 import { EventuallyStrongDetector } from "./eventually-strong.js";
 import { nfdE, TIMEOUTS, type Timing } from "./timeout.js";
 
+interface Self {
+  readonly id: string;
+  /** As its heartbeats tell it to the others: with its pauses, which the detector's own time leaves out. */
+  uptimeMs(): number;
+}
+
 /** NFD-L inside a cluster, where every replica sends heartbeats anyway: NFD-E suspects, and the longest uptime wins. */
 class UptimeDetector extends AdaptiveDetector {
   constructor(
     timing: Timing,
-    private readonly self: string,
-    private readonly startedAt: number,
+    private readonly self: Self,
   ) {
     super(nfdE, timing);
   }
 
   elect(candidates: readonly string[], now: number): string | undefined {
-    const startOf = (id: string): number => (id === this.self ? this.startedAt : (this.startOf(id) ?? now));
+    const startOf = (id: string): number =>
+      id === this.self.id ? now - this.self.uptimeMs() : (this.startOf(id) ?? now);
     const earliest = Math.min(...candidates.map(startOf));
     // Delay makes peers look younger than they are, so near ties go by id, or each replica would choose itself.
     const eldest = candidates.filter((id) => startOf(id) <= earliest + this.timing.periodMs + this.timing.marginMs);
@@ -24,11 +30,11 @@ class UptimeDetector extends AdaptiveDetector {
   }
 }
 
-/** The detector that a replica's configuration names. `now` is the time from which its heartbeats are numbered. */
-export function selectDetector(settings: Config["detector"], self: string, now: number): FailureDetector {
+/** The detector that a replica's configuration names. */
+export function selectDetector(settings: Config["detector"], self: Self): FailureDetector {
   const { kind, heartbeatMs, timeoutMs } = settings;
   const timing = { periodMs: heartbeatMs, marginMs: timeoutMs - heartbeatMs };
   if (kind === "backoff") return new EventuallyStrongDetector(timeoutMs);
-  if (kind === "nfd-l") return new UptimeDetector(timing, self, now);
+  if (kind === "nfd-l") return new UptimeDetector(timing, self);
   return new AdaptiveDetector(present(TIMEOUTS.get(kind), `detector ${kind}`), timing);
 }
