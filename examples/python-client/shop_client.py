@@ -5,7 +5,6 @@
 """
 
 import argparse
-import itertools
 import time
 import uuid
 
@@ -23,6 +22,7 @@ class Cluster:
     def __init__(self, address, client_id):
         self.client_id = client_id
         self.channels = {}
+        self.failures = 0
         self.connect(address)
 
     def connect(self, address):
@@ -33,8 +33,8 @@ class Cluster:
         """Runs the request at most once, however many attempts it takes."""
         deadline = time.monotonic() + CALL_TIMEOUT_S
         metadata = {"eropsar-client-id": self.client_id, "eropsar-request-id": str(uuid.uuid4())}
-        for attempt in itertools.count():
-            channel = list(self.channels.values())[attempt % len(self.channels)]
+        while True:
+            channel = list(self.channels.values())[self.failures % len(self.channels)]
             try:
                 if "eropsar-floor" not in metadata:
                     # Fixed before the first attempt: a retry that comes too late is then refused, not run again.
@@ -44,6 +44,7 @@ class Cluster:
                 pause = pause_before_retry(error)
                 if pause is None or time.monotonic() + pause > deadline:
                     raise
+                self.failures += 1
                 time.sleep(pause)
 
     def discover(self, channel):

@@ -2,7 +2,7 @@ import { AsyncResource } from "node:async_hooks";
 import { type InterceptingListener, Metadata, type StatusObject, status } from "@grpc/grpc-js";
 import { messageOf } from "../base/errors.js";
 import type { Reply } from "../execution/call.js";
-import { toMetadata, trailersOf } from "../replica/edge/metadata.js";
+import { joinRepeats, toMetadata, trailersOf } from "../replica/edge/metadata.js";
 
 interface ResponseShape {
   readonly responseStream: boolean;
@@ -25,10 +25,13 @@ export class Delivery extends AsyncResource {
 
   /** A whole reply. */
   reply(reply: Reply): void {
-    const { code, details, headers, messages } = reply.outcome;
+    const { code, details, headers, trailers, messages } = reply.outcome;
+    const joined =
+      trailers.length < 2 ? reply : { ...reply, outcome: { ...reply.outcome, trailers: joinRepeats(trailers) } };
     this.#messages = messages;
-    this.#ending = { code, details: details || (code === status.OK ? "OK" : ""), metadata: trailersOf(reply) };
-    if (headers.length + messages.length > 0) this.#inCallersContext(() => this.headers(toMetadata(headers)));
+    this.#ending = { code, details: details || (code === status.OK ? "OK" : ""), metadata: trailersOf(joined) };
+    if (headers.length + messages.length > 0)
+      this.#inCallersContext(() => this.headers(toMetadata(joinRepeats(headers))));
     this.pump();
   }
 

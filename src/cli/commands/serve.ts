@@ -3,6 +3,7 @@ import { type Command, Option } from "commander";
 import { LIMITS } from "../../base/limits.js";
 import { listenAddressOf, loadConfig } from "../../config/config.js";
 import { Assembly } from "../../replica/assembly.js";
+import { addStandardServices } from "../../replica/edge/standard-services.js";
 import { listen } from "../../transport/listen.js";
 import { serverCredentials } from "../../transport/tls.js";
 import { addCommand, type ConfigOptions, configOption } from "../command.js";
@@ -27,10 +28,12 @@ export function register(program: Command): void {
 async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
   const config = loadConfig(file);
   const assembly = await Assembly.start({ config, id, join });
-  const { self, tls, logger } = assembly.core.options;
+  const { self, service, tls, logger } = assembly.core.options;
   const server = new Server({ "grpc.max_receive_message_length": LIMITS.requestBytes, "grpc.enable_channelz": 0 });
   try {
     assembly.addTo(server);
+    const { entry: gateway, identify } = assembly;
+    assembly.onClose(addStandardServices(server, { ...service, gateway, identify, logger }).close);
     const credentials = serverCredentials(tls, config.identity.from === "certificate");
     await listen(server, listenAddressOf(config, self.address), credentials);
     logger.info({ address: self.address, peerAddress: self.peerAddress, pid: process.pid }, "listening");

@@ -52,6 +52,24 @@ export function toHeaders(metadata: Metadata): Header[] {
   return headers;
 }
 
+/** Node's HTTP/2 joins the text values of one key when it receives them. What comes in a batch must look the same. */
+export function joinRepeats(headers: readonly Header[]): readonly Header[] {
+  if (headers.length < 2) return headers;
+  const joined: Header[] = [];
+  for (const header of headers) {
+    const { key, value } = header;
+    const index = key.endsWith("-bin") || key === "set-cookie" ? -1 : joined.findIndex((other) => other.key === key);
+    const earlier = joined[index];
+    if (earlier === undefined) joined.push(header);
+    else
+      joined[index] = {
+        key,
+        value: Buffer.concat([earlier.value, Buffer.from(key === "cookie" ? "; " : ", "), value]),
+      };
+  }
+  return joined;
+}
+
 const LEGAL_KEY = /^[0-9a-z_.-]+$/;
 const LEGAL_TEXT = /^[ -~]*$/;
 

@@ -7,6 +7,7 @@ function echoed(call, prefix) {
   for (const [key, values] of Object.entries(call.metadata.toJSON())) {
     if (key.startsWith("x-")) for (const value of values) metadata.add(`${prefix}-${key}`, value);
   }
+  for (const value of ["first", "second"]) metadata.add(`${prefix}-repeated`, value);
   return metadata;
 }
 
@@ -51,6 +52,7 @@ export default {
         Chat(call) {
           call.on("data", (item) => call.write(item)).on("end", () => call.end());
         },
+        Inflate: ({ request }, callback) => callback(null, { data: Buffer.alloc(request.count) }),
         async Add({ request }, callback) {
           const counter = add.get(request.text);
           if (request.waitMs > 0) await sleep(request.waitMs);
