@@ -1,5 +1,4 @@
 // Real kills, pauses and partitions against three agents: npm run bench:faults -- [FAULTS] [SEED]
-import { readFileSync } from "node:fs";
 import { loadavg } from "node:os";
 import { formatTable, wholeNumber } from "../../src/cli/command.js";
 import { hostBoundMs } from "../../src/detection/domain.js";
@@ -110,28 +109,6 @@ async function run(fault: Fault, name: string): Promise<void> {
   signalProcess(actor, "SIGKILL");
 }
 
-function usageOf(pid: number): { cpuMs: number; memory: string } {
-  const [, rssKiB] = /VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${pid}/status`, "utf8"));
-  const [userTicks, systemTicks] = readFileSync(`/proc/${pid}/stat`, "utf8").split(") ")[1].split(" ").slice(11, 13);
-  const cpuMs = (Number(userTicks) + Number(systemTicks)) * 10;
-  return { cpuMs, memory: `${Math.round(Number(rssKiB) / 1024)} MiB` };
-}
-
-async function measureCost(): Promise<void> {
-  for (let index = 0; index < 50; index++) {
-    await domain.launch("a", { name: `idle-${index}`, command: ["sleep", "600"], boundMs: leaseBoundMs, fence: true });
-  }
-  const pids = { agent: domain.children.get("a").pid, watchdog: (await domain.agent("a").status()).watchdogPid };
-  const before = Object.values(pids).map(usageOf);
-  const startedAt = monotonicMs();
-  await sleep(30_000);
-  for (const [index, [name, pid]] of Object.entries(pids).entries()) {
-    const { cpuMs, memory } = usageOf(pid);
-    const percent = (100 * (cpuMs - before[index].cpuMs)) / (monotonicMs() - startedAt);
-    console.log(`${name} with 50 fenced processes: ${percent.toFixed(1)}% of a core, ${memory} resident`);
-  }
-}
-
 function report(loads: number[]): void {
   const rows = [...tallies].map(([{ name, fenced }, { runs, verdicts, detectionsMs }]) => {
     const boundMs = fenced ? leaseBoundMs : PROCESS_BOUND_MS;
@@ -147,6 +124,7 @@ function report(loads: number[]): void {
   console.log(violations.join("\n") || "no process declared failed acted again, and no failure was missed");
 }
 
+domain.closeOnSignal();
 try {
   await domain.start(...IDS);
   await domain.settled(...IDS);
@@ -156,7 +134,6 @@ try {
     loads.push(loadavg()[0]);
   }
   report(loads);
-  await measureCost();
   process.exitCode = violations.length > 0 ? 1 : 0;
 } finally {
   await domain.close();

@@ -6,7 +6,7 @@ const HORIZON_MS = 16_384;
 
 /** Plays a trace to the detector that a replica would build from these settings. */
 export function replay(trace: Trace, kind: string, timeoutMs: number): Quality {
-  const detector = selectDetector({ kind, heartbeatMs: PERIOD_MS, timeoutMs }, { id: "self", uptimeMs: () => 0 });
+  const detector = selectDetector({ kind, heartbeatMs: PERIOD_MS, timeoutMs }, { id: "self", clock: () => 0 });
   const meter = new QualityMeter();
   for (const { sequence, sentAt, arrivedAt } of trace.beats) {
     detector.heard("peer", arrivedAt);

@@ -109,7 +109,7 @@ export class Core extends EventEmitter<CoreEvents> {
       const genesis = await prepareFirstState(config, directory, log);
       this.run = await Run.start({
         settings: driverSettings(config, self, service, { mayFound: !join, genesis }),
-        detector: detectorFor(config),
+        detector: detectorFor(config, self),
         service,
         isolated,
         directory,

@@ -1,6 +1,6 @@
 import type { Config, ReplicaConfig } from "../config/config.js";
 import type { FailureDetector } from "../detection/detector.js";
-import { EventuallyStrongDetector } from "../detection/eventually-strong.js";
+import { selectDetector } from "../detection/select.js";
 import type { Service } from "../execution/service-module.js";
 import type { Address } from "../scheduling/decision.js";
 import type { DriverSettings } from "./driver/ports.js";
@@ -35,6 +35,6 @@ export function driverSettings(
   };
 }
 
-export function detectorFor(config: Config): FailureDetector {
-  return new EventuallyStrongDetector(config.detector.timeoutMs);
+export function detectorFor(config: Config, { id }: ReplicaConfig): FailureDetector {
+  return selectDetector(config.detector, { id, clock: () => performance.now() });
 }

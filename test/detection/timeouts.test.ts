@@ -78,7 +78,7 @@ describe("timeouts", () => {
   test.each(DETECTOR_KINDS)(
     "a replica's %s suspects silence and broken links, and takes a restarted peer back",
     (kind) => {
-      const detector = selectDetector({ kind, heartbeatMs: 50, timeoutMs: 250 }, { id: "self", uptimeMs: () => 0 });
+      const detector = selectDetector({ kind, heartbeatMs: 50, timeoutMs: 250 }, { id: "self", clock: () => 0 });
       const beat = (sequence, now) => {
         detector.heard("p", now);
         detector.heartbeat("p", { sequence }, now);

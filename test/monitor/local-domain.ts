@@ -150,6 +150,11 @@ export class LocalDomain {
     this.drop(`udp sport ${this.portOf(id)}`, `udp dport ${this.portOf(id)}`);
   }
 
+  /** For a script: a stopped agent or a detached process would outlive an interruption. */
+  closeOnSignal() {
+    for (const signal of ["SIGINT", "SIGTERM"]) process.once(signal, () => this.close().then(() => process.exit(1)));
+  }
+
   async close() {
     for (const client of this.#clients.values()) await client.close();
     for (const id of this.children.keys()) await this.stop(id);
