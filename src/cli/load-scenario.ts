@@ -5,6 +5,7 @@ import type { Fault } from "../load/faults.js";
 import type { Method } from "../load/methods.js";
 import { loadScenario, parseScenario, type Scenario } from "../load/scenario.js";
 import type { Threshold } from "../load/thresholds.js";
+import { scaled } from "../load/workload.js";
 
 export interface ScenarioOptions {
   readonly config: string;
@@ -29,9 +30,9 @@ export interface ScenarioOptions {
 
 /** The scenario file that is named, or else the one beside the configuration: shop-load.yaml for shop.yaml. */
 export function scenarioFileOf(options: ScenarioOptions): string | undefined {
-  const { scenario, call, requests, address, client, rate, concurrency, total } = options;
+  const { scenario, call, requests, address, client, total } = options;
   if (scenario !== undefined) return scenario;
-  if ((call ?? requests ?? address ?? client ?? rate ?? concurrency ?? total) !== undefined) return undefined;
+  if ((call ?? requests ?? address ?? client ?? total) !== undefined) return undefined;
   const stem = options.config.replace(/\.(ya?ml|json)$/i, "");
   return ["yaml", "yml", "json"].map((extension) => `${stem}-load.${extension}`).find(existsSync);
 }
@@ -44,13 +45,16 @@ export function scenarioOf(options: ScenarioOptions, file: string | undefined): 
     ? loadScenario(file)
     : parseScenario({ clients: [{ id, rate, concurrency, total, requests, calls }] });
   const absolute = (paths: readonly string[] | undefined): string[] | undefined => paths?.map((path) => resolve(path));
-  const duration = options.duration ?? base.duration;
+  let { clients } = base;
+  if (file && rate !== undefined) clients = scaled(clients, "rate", rate);
+  if (file && concurrency !== undefined) clients = scaled(clients, "concurrency", concurrency);
   return {
     ...base,
     proto: absolute(options.proto) ?? base.proto,
     importPaths: absolute(options.importPath) ?? base.importPaths,
     metadata: { ...base.metadata, ...Object.fromEntries(options.metadata ?? []) },
-    duration,
+    clients,
+    duration: options.duration ?? base.duration,
     // A file's warm-up was chosen for the file's duration, and must not swallow a shorter run.
     warmup:
       options.warmup ?? (options.duration === undefined ? base.warmup : Math.min(base.warmup, options.duration / 2)),

@@ -33,7 +33,9 @@ function markFaults(plot) {
   results.events.forEach(({ atMs, text }, index) => {
     const x = plot.valToPos(atMs / 1000, "x", true);
     const fits = x + ctx.measureText(text).width < bbox.left + bbox.width;
+    ctx.globalAlpha = 0.3;
     ctx.fillRect(x, bbox.top, scale, bbox.height);
+    ctx.globalAlpha = 1;
     ctx.textAlign = fits ? "left" : "right";
     ctx.fillText(text, x + (fits ? 4 : -4) * scale, bbox.top + (8 + 13 * (index % 4)) * scale);
   });

@@ -1,12 +1,12 @@
 import { randomInt } from "node:crypto";
 import { present } from "../base/assert.js";
-import { messageOf } from "../base/errors.js";
+import { messageOf, UserError } from "../base/errors.js";
 import { suggest } from "../config/problems.js";
 import { type CallContext, compileCall, compileHeaders, type LoadCall } from "./calls.js";
 import { findMethod, type Method } from "./methods.js";
 import { arrivalTimes, type Clock, closedLoop, type Fire, openLoop, peakOf } from "./pacing.js";
 import { readRequestFile } from "./request-file.js";
-import { type ClientSettings, MAX_IN_FLIGHT, type Scenario } from "./scenario.js";
+import { ANONYMOUS, type ClientSettings, MAX_IN_FLIGHT, type Scenario } from "./scenario.js";
 import { seededRandom, type Template } from "./template.js";
 import type { Threshold } from "./thresholds.js";
 
@@ -28,6 +28,27 @@ export function durationOf({ duration, clients }: Scenario): number {
   return Math.max(...rampsMs) || DEFAULT_DURATION_MS;
 }
 
+/** Scales the open-loop clients, or the closed-loop ones, so that their peaks add up to `peak`. */
+export function scaled(
+  clients: readonly ClientSettings[],
+  key: "rate" | "concurrency",
+  peak: number,
+): ClientSettings[] {
+  const levelOf = (client: ClientSettings): number | undefined => {
+    if (key === "rate") return client.rate;
+    return client.rate === undefined ? (client.concurrency ?? DEFAULT_CONCURRENCY) : undefined;
+  };
+  const paced = clients.filter((client) => levelOf(client) !== undefined);
+  const sum = paced.reduce((all, client) => all + peakOf({ from: Number(levelOf(client)), ramp: client.ramp }), 0);
+  if (sum === 0) throw new UserError(`--${key} has nothing to scale: no client of the scenario is paced by ${key}`);
+  const scale = (level: number): number => (key === "rate" ? (level * peak) / sum : Math.ceil((level * peak) / sum));
+  return clients.map((client) => {
+    const level = levelOf(client);
+    if (level === undefined) return client;
+    return { ...client, [key]: scale(level), ramp: client.ramp.map(({ to, over }) => ({ to: scale(to), over })) };
+  });
+}
+
 export function compileWorkloads(scenario: Scenario, methods: readonly Method[]): Workload[] {
   const options = { placeholders: true, blame: scenario.blame };
   const shared = compileHeaders(scenario.metadata, [], options);
@@ -42,6 +63,7 @@ function compileClient(client: ClientSettings, index: number, context: CallConte
   const wrong = (key: string, message: string): Error => context.blame({ path: ["clients", index, key], message });
   if ((client.calls === undefined) === (client.requests === undefined))
     throw wrong("calls", "give either calls or requests");
+  if (client.priority !== undefined && client.id === ANONYMOUS) throw wrong("priority", "give the client an id");
   const recorded = client.requests === undefined ? undefined : readRequestFile(client.requests, context);
   const mix = (client.calls ?? []).map((call, at) => compileCall(call, ["clients", index, "calls", at], context));
   const random = seededRandom(seeds() * 2 ** 32);

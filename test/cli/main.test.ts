@@ -1,5 +1,5 @@
 import { spawnSync } from "node:child_process";
-import { existsSync, readdirSync } from "node:fs";
+import { readdirSync } from "node:fs";
 import { Command } from "commander";
 import { expect, test } from "vitest";
 import { formatTable } from "../../src/cli/command.js";
@@ -14,9 +14,9 @@ function* everyCommand(parent, prefix) {
 }
 
 test("every command is listed, and its help has an example of it", async () => {
-  const program = new Command();
-  for (const file of existsSync("src/cli/commands") ? readdirSync("src/cli/commands") : []) {
-    (await import(`../../dist/cli/commands/${file.replace(/\.ts$/, "")}.js`)).register(program);
+  const program = new Command("eropsar");
+  for (const file of readdirSync("src/cli/commands")) {
+    (await import(`../../dist/cli/commands/${file.replace(/\.ts$/, "")}.js`)).register?.(program);
   }
   const listing = eropsar("--help");
   expect(listing.status).toBe(0);

@@ -3,7 +3,7 @@ import { expect, test } from "vitest";
 import { methodsInProtos } from "../../src/load/methods.js";
 import { prepareRun } from "../../src/load/run.js";
 import { loadScenario } from "../../src/load/scenario.js";
-import { compileWorkloads } from "../../src/load/workload.js";
+import { compileWorkloads, scaled } from "../../src/load/workload.js";
 import { scratchFolder } from "../support/scratch.js";
 
 const methods = methodsInProtos([resolve("test/load/kinds.proto")], []);
@@ -121,4 +121,15 @@ test.each([
   ["\n", "there are no requests in it"],
 ])("a wrong request file is refused with its line (%#)", (lines, message) => {
   expect(() => sent("clients: [{ requests: r.jsonl }]", 1, { "r.jsonl": lines })).toThrow(message);
+});
+
+test("--rate and --concurrency scale their own kind of client and keep the mix", () => {
+  const { clients } = loadScenario("config/shop-load.yaml");
+  expect(scaled(clients, "rate", 1200)).toMatchObject([
+    { rate: 200 },
+    { rate: 200, ramp: [{ to: 1000 }] },
+    { concurrency: 1 },
+  ]);
+  expect(scaled(clients, "concurrency", 4)).toMatchObject([{ rate: 20 }, { rate: 20 }, { concurrency: 4 }]);
+  expect(() => scaled(clients.slice(2), "rate", 5)).toThrow("--rate has nothing to scale");
 });

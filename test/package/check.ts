@@ -1,4 +1,4 @@
-// npm run test:package
+// npm run test:package [-- pack|git]
 // Installs the package into empty folders, from `npm pack` and from the git URL of HEAD, and uses it as a newcomer would.
 import assert from "node:assert/strict";
 import { execFileSync, spawn } from "node:child_process";
@@ -31,7 +31,7 @@ import { clientInterceptor, type ServiceModule } from "eropsar";
 export const names: string[] = Object.keys(eropsar);
 export const interceptor = clientInterceptor({ clientId: "buyer" });
 // @ts-expect-error: the types are real ones, and know that a client id is text
-clientInterceptor({ clientId: 7 });
+export const wrong = () => clientInterceptor({ clientId: 7 });
 export const service: ServiceModule = { proto: "x.proto", services: ({ db }) => ({ "x.X": { Get: () => db.prepare("SELECT 1").get() } }) };
 `;
 
@@ -126,18 +126,26 @@ function compileStrictly(folder) {
   run(folder, "node", "out/consumer.mjs");
 }
 
-try {
-  reuseCompiledSqlite();
+async function fromPack() {
   const tarball = join(scratch, run(ROOT, "npm", "pack", "--pack-destination", scratch).trim().split("\n").at(-1));
   await lint(tarball);
-  const packed = await useAsNewcomer("from-pack", tarball);
-  const commit = execFileSync("git", ["rev-parse", "HEAD"], { cwd: ROOT, encoding: "utf8" }).trim();
-  const repository = execFileSync("git", ["rev-parse", "--path-format=absolute", "--git-common-dir"], {
-    cwd: ROOT,
-    encoding: "utf8",
-  });
-  await useAsNewcomer("from-git", `git+${pathToFileURL(repository.trim())}#${commit}`);
-  compileStrictly(packed);
+  compileStrictly(await useAsNewcomer("from-pack", tarball));
+}
+
+async function fromGit() {
+  const git = (...args) => execFileSync("git", ["rev-parse", ...args], { cwd: ROOT, encoding: "utf8" }).trim();
+  await useAsNewcomer(
+    "from-git",
+    `git+${pathToFileURL(git("--path-format=absolute", "--git-common-dir"))}#${git("HEAD")}`,
+  );
+}
+
+try {
+  const [only] = process.argv.slice(2);
+  assert.ok([undefined, "pack", "git"].includes(only), "the argument is pack, git or nothing");
+  reuseCompiledSqlite();
+  if (only !== "git") await fromPack();
+  if (only !== "pack") await fromGit();
 } finally {
   rmSync(scratch, { recursive: true, force: true, maxRetries: 5 });
 }

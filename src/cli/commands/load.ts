@@ -41,9 +41,11 @@ export function register(program: Command): void {
     .option("--proto <file>", "read the methods from here, not by reflection; repeatable", repeated(String))
     .option("--import-path <folder>", "where the .proto's imports are; repeatable", repeated(String))
     .optionsGroup("How much:")
-    .addOption(oneClient("--rate <calls>", "open loop: this many calls a second").argParser(rate))
-    .addOption(
-      oneClient("--concurrency <n>", "closed loop: this many callers (default: 10)").argParser(wholeNumber(1, 10_000)),
+    .option("--rate <calls>", "open loop: this many calls a second; scales a scenario's rates to this sum", rate)
+    .option(
+      "--concurrency <n>",
+      "closed loop: this many callers (default: 10); scales a scenario's too",
+      wholeNumber(1, 10_000),
     )
     .addOption(oneClient("--total <calls>", "stop after this many calls").argParser(wholeNumber(1)))
     .option("--duration <time>", "how long to run, such as 30s (default: 10s)", time(1))
@@ -90,7 +92,10 @@ function time(minMs: number): (text: string) => number {
   }, DURATION_FIX);
 }
 
-const rate = parsed((text) => (Number(text) > 0 ? Number(text) : undefined), "use a number above 0");
+const rate = parsed(
+  (text) => (Number(text) > 0 && Number(text) <= 1e6 ? Number(text) : undefined),
+  "use a number above 0, up to a million",
+);
 
 const keyAndValue = parsed((text) => /^([\w.-]+)[=:] ?(.*)$/.exec(text)?.slice(1), "write key=value");
 
