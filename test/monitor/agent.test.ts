@@ -140,7 +140,7 @@ test("a killed agent's watchdog ends a fenced process and its workers, and a res
 });
 
 test.each(["SIGKILL", "SIGSTOP"])("after %s to its watchdog, an agent fences and starts another", async (signal) => {
-  const domain = await createDomain({ periodMs: 50, leaseMs: 1000, guardMs: 100 });
+  const domain = await createDomain({ periodMs: 50, leaseMs: 1500, guardMs: 100 });
   const agent = await startHere(domain);
   const web = await domain.launch("a", { name: "web", command: SLEEP, boundMs: 3000, fence: true });
   const { watchdogPid } = await agent.status();

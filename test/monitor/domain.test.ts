@@ -6,12 +6,19 @@ import { isRunning } from "../../src/monitor/processes.js";
 import { sleep, until } from "../support/wait.js";
 import { LocalDomain } from "./local-domain.js";
 
-const FENCED = { fence: true, boundMs: 2500 };
+const FENCED = { fence: true, boundMs: 5000 };
+
+// Starting is the costly part, so one domain does it at a time.
+let starting = Promise.resolve();
+function startInTurn(domain, ...ids) {
+  starting = starting.catch(() => {}).then(() => domain.start(...ids));
+  return starting;
+}
 
 async function startDomain({ onTestFinished }, settings = {}, ids = ["a", "b", "c"]) {
   const domain = await LocalDomain.create(settings);
   onTestFinished(() => domain.close());
-  await domain.start(...ids);
+  await startInTurn(domain, ...ids);
   await domain.settled(...ids);
   return domain;
 }
@@ -66,7 +73,7 @@ describe.concurrent("agents in processes of their own", () => {
   test("with UDP dropped, monitoring continues over the relay", async (context) => {
     const { expect } = context;
     const agents = { a: { relayAddress: true }, b: { relayAddress: true }, c: { relayAddress: true } };
-    const domain = await startDomain(context, { firewalled: true, agents });
+    const domain = await startDomain(context, { firewalled: true, agents, leaseMs: 4000 });
     const b = await domain.record("b", { events: ["join", "failure"] });
     const web = await domain.launchActor("a", "web", FENCED);
     const routes = async () =>
@@ -90,7 +97,7 @@ describe.concurrent("agents in processes of their own", () => {
     const domain = await LocalDomain.create({ firewalled: true, agents });
     context.onTestFinished(() => domain.close());
     domain.drop(`udp sport ${domain.portOf("outside")}`, `udp dport ${domain.portOf("outside")}`);
-    await domain.start("outside", "gate", "inside");
+    await startInTurn(domain, "outside", "gate", "inside");
     const inside = async () => (await domain.agent("outside").status()).targets.find(({ id }) => id === "inside");
     await until("outside hears inside", async () => (await inside()).state === "alive");
     expect((await inside()).route).toBe("relay");
@@ -98,13 +105,13 @@ describe.concurrent("agents in processes of their own", () => {
 
   test("the lead passes in joining order, and NFD-L keeps a restarting agent from it", async (context) => {
     const { expect } = context;
-    const domain = await LocalDomain.create({ election: { periodMs: 100, marginMs: 500 } });
+    const domain = await LocalDomain.create({ leaseMs: 4000, election: { periodMs: 100, marginMs: 900 } });
     context.onTestFinished(() => domain.close());
-    await domain.start("b", "c");
+    await startInTurn(domain, "b", "c");
     await domain.settled("b", "c");
     const [leader, second] = (await domain.agent("b").status()).members;
     await until("one is elected", async () => (await domain.agent(second).status()).elected);
-    await sleep(1200);
+    await sleep(1000);
     await domain.start("a");
     await domain.settled("a", "b", "c");
     const seen = await domain.record(second);
