@@ -14,7 +14,7 @@ import {
   serverFrameCodec,
   takeFrame,
 } from "../replica/edge/frames.js";
-import { joinRepeats, Key, toHeaders } from "../replica/edge/metadata.js";
+import { Key, toHeaders } from "../replica/edge/metadata.js";
 import { headersBytes } from "../replica/edge/sizes.js";
 import { type Attempt, type ChannelCall, type Credentials, createCall, lost, metadataOf } from "./attempt.js";
 
@@ -134,16 +134,7 @@ export class Stream {
         attempt.sent = true;
         const { clientId, requestId, messages, deadline } = attempt.payload;
         const timeoutMs = Math.max(Math.floor(deadline - now), 0);
-        calls.push({
-          tag,
-          method,
-          clientId,
-          requestId,
-          floor: attempt.floor,
-          timeoutMs,
-          metadata: joinRepeats(headers),
-          messages,
-        });
+        calls.push({ tag, method, clientId, requestId, floor: attempt.floor, timeoutMs, metadata: headers, messages });
       }
     }
     const cancels = this.#cancels.splice(0, MAX_CANCELS_IN_FRAME);

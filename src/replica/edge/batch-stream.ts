@@ -18,7 +18,7 @@ import {
 } from "./frames.js";
 import { GrpcCaller } from "./grpc-call.js";
 import type { Caller } from "./identity.js";
-import { isLegal, isLegalText, isLogged, Key, toMetadata } from "./metadata.js";
+import { isLegal, isLegalText, isLogged, joinRepeats, Key, toMetadata } from "./metadata.js";
 import { headersBytes, messagesBytes, refuseOversized } from "./sizes.js";
 
 /** While this much waits for a client to read it, no more of its calls are read. */
@@ -41,7 +41,7 @@ class BatchedCaller implements Caller {
 
   get metadata(): Metadata {
     if (this.#metadata) return this.#metadata;
-    this.#metadata = toMetadata(this.call.metadata);
+    this.#metadata = toMetadata(joinRepeats(this.call.metadata));
     if (this.call.clientId !== "") this.#metadata.set(Key.clientId, this.call.clientId);
     if (this.call.requestId !== "") this.#metadata.set(Key.requestId, this.call.requestId);
     return this.#metadata;
@@ -120,7 +120,8 @@ export class BatchStream {
     if (!visit.hold(requestBytes + metadataBytes)) return;
 
     visit.identify(new BatchedCaller(this.#connection, batched), batched.clientId, (clientId) => {
-      const call: Call = { method: method.path, requestId, floor, metadata: metadata.filter(isLogged), messages };
+      const logged = joinRepeats(metadata.filter(isLogged));
+      const call: Call = { method: method.path, requestId, floor, metadata: logged, messages };
       if (!visit.accepts(call, method)) return;
       visit.awaits(this.entrance.gateway.call({ call, clientId, timeoutMs }, visit.answer));
     });
