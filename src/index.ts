@@ -8,5 +8,6 @@ export {
   type TicketOptions,
 } from "./client/index.js";
 export type { ConfigInput as Config } from "./config/config.js";
+export { startReplica } from "./console/embedded.js";
 export { type CallContext, defineService, type Processor, type ServiceModule } from "./execution/service-module.js";
-export { type Replica, type ReplicaOptions, startReplica } from "./replica/replica.js";
+export type { Replica, ReplicaOptions } from "./replica/replica.js";

@@ -21,6 +21,7 @@ import { identitySettings } from "./identity-settings.js";
 import { narrate } from "./narration.js";
 import { ClientPriorities } from "./priorities/client-priorities.js";
 import { Donor } from "./snapshots/donor.js";
+import { startSpans } from "./telemetry/spans.js";
 import { Upgrades } from "./upgrades.js";
 
 export interface AssemblyOptions {
@@ -29,6 +30,8 @@ export interface AssemblyOptions {
   readonly service?: string | ServiceModule;
   readonly join?: boolean;
   readonly logger?: Logger;
+  /** Adds a layer from above, such as the console, before the first run begins. */
+  readonly attach?: (assembly: Assembly) => Promise<void>;
 }
 
 const HAND_OVER_MS = 1000;
@@ -65,6 +68,7 @@ export class Assembly {
       const assembly = new Assembly(parts, cleanUps);
       const { core } = assembly;
       await listen(core.network.server, listenAddressOf(config, self.peerAddress), serverCredentials(tls, true));
+      await options.attach?.(assembly);
       await core.start();
       return assembly;
     } catch (error) {
@@ -89,6 +93,7 @@ export class Assembly {
       priority: priorities.of(clientId),
       rank: 0,
     }));
+    startSpans(this.entry, self.id);
     this.admin = adminHandlers(core, this.entry, priorities);
     addAdminService(core, this.admin, this.hasAdminToken);
 
@@ -99,6 +104,10 @@ export class Assembly {
       for (const edge of this.#edges) edge.viewChanged();
     };
     core.on("run", viewChanged).on("driver", (event) => event.type === "viewChanged" && viewChanged());
+  }
+
+  get closing(): boolean {
+    return this.#closing !== undefined;
   }
 
   /** Settles when the replica has stopped and let go of everything. Rejects if it stopped by itself. */

@@ -2,7 +2,7 @@ import type { Server } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import { type ConfigInput, loadConfig, parseConfig } from "../config/config.js";
 import type { ServiceModule } from "../execution/service-module.js";
-import { Assembly } from "./assembly.js";
+import { Assembly, type AssemblyOptions } from "./assembly.js";
 
 export interface ReplicaOptions {
   /** A configuration file, or the settings that one would hold. */
@@ -30,9 +30,9 @@ export interface Replica {
 }
 
 /** Starts one replica of a group in this process. */
-export async function startReplica(options: ReplicaOptions): Promise<Replica> {
+export async function startReplica(options: ReplicaOptions, attach?: AssemblyOptions["attach"]): Promise<Replica> {
   const config = typeof options.config === "string" ? loadConfig(options.config) : parseConfig(options.config);
-  const assembly = await Assembly.start({ ...options, config });
+  const assembly = await Assembly.start({ ...options, config, attach });
   return {
     address: assembly.core.options.self.address,
     get ready() {

@@ -2,6 +2,7 @@ import { Server } from "@grpc/grpc-js";
 import { type Command, Option } from "commander";
 import { LIMITS } from "../../base/limits.js";
 import { listenAddressOf, loadConfig } from "../../config/config.js";
+import { attachHttp } from "../../console/attach.js";
 import { Assembly } from "../../replica/assembly.js";
 import { addStandardServices } from "../../replica/edge/standard-services.js";
 import { listen } from "../../transport/listen.js";
@@ -27,7 +28,7 @@ export function register(program: Command): void {
 
 async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
   const config = loadConfig(file);
-  const assembly = await Assembly.start({ config, id, join });
+  const assembly = await Assembly.start({ config, id, join, attach: attachHttp });
   const { self, service, tls, logger } = assembly.core.options;
   const server = new Server({ "grpc.max_receive_message_length": LIMITS.requestBytes, "grpc.enable_channelz": 0 });
   try {

@@ -1,0 +1,79 @@
+import { BACKGROUND_PRIORITY } from "../../scheduling/decision.js";
+import type { Entry } from "../../scheduling/history.js";
+import type { PriorityLoad } from "../page/frames.js";
+import { type Bin, millisecondsOf, REFUSED_BUCKET } from "./call-sampler.js";
+
+interface Slice {
+  readonly startedAt: number;
+  readonly bins: Bin[];
+  readonly rollbacks: number[];
+}
+
+const SLICES = 5;
+/** Far more than sixteen replicas send in a second. */
+const BINS_PER_SLICE = 100_000;
+
+/** The whole group's calls over the last few seconds, by priority. */
+export class LoadWindow {
+  #slice: Slice;
+  #slices: Slice[];
+  #peakQueue: number[] = [];
+
+  constructor(now: number) {
+    this.#slice = { startedAt: now, bins: [], rollbacks: [] };
+    this.#slices = [this.#slice];
+  }
+
+  answered(bins: readonly Bin[]): void {
+    for (const bin of bins) if (this.#slice.bins.length < BINS_PER_SLICE) this.#slice.bins.push(bin);
+  }
+
+  undone(entries: readonly Entry[]): void {
+    const { rollbacks } = this.#slice;
+    for (const { request } of entries) rollbacks[request.priority] = (rollbacks[request.priority] ?? 0) + 1;
+  }
+
+  queued(queue: Float64Array): void {
+    this.#peakQueue = Array.from(queue, (count, priority) => Math.max(count, this.#peakQueue[priority] ?? 0));
+  }
+
+  /** Sums up the window, and moves it on by one slice. Priorities with nothing to show are left out. */
+  advance(now: number): PriorityLoad[] {
+    const seconds = (now - (this.#slices[0]?.startedAt ?? now)) / 1000;
+    const bins = this.#slices.flatMap((slice) => slice.bins).sort((a, b) => a.bucket - b.bucket);
+    const loads: PriorityLoad[] = [];
+    for (let priority = 1; priority < BACKGROUND_PRIORITY; priority++) {
+      const own = bins.filter((bin) => bin.priority === priority);
+      const served = own.filter(({ bucket }) => bucket !== REFUSED_BUCKET);
+      const rollbacks = this.#slices.reduce((sum, slice) => sum + (slice.rollbacks[priority] ?? 0), 0);
+      const queued = this.#peakQueue[priority] ?? 0;
+      if (own.length + rollbacks + queued === 0) continue;
+      loads.push({
+        priority,
+        calls: countOf(served) / seconds,
+        refused: (countOf(own) - countOf(served)) / seconds,
+        rollbacks: rollbacks / seconds,
+        queued,
+        p50Ms: percentileMs(served, 0.5),
+        p99Ms: percentileMs(served, 0.99),
+      });
+    }
+    this.#slice = { startedAt: now, bins: [], rollbacks: [] };
+    this.#slices = [...this.#slices, this.#slice].slice(-SLICES);
+    this.#peakQueue = [];
+    return loads;
+  }
+}
+
+function countOf(bins: readonly Bin[]): number {
+  return bins.reduce((sum, { count }) => sum + count, 0);
+}
+
+function percentileMs(sorted: readonly Bin[], fraction: number): number | undefined {
+  let left = countOf(sorted) * fraction;
+  for (const { bucket, count } of sorted) {
+    left -= count;
+    if (left <= 0) return millisecondsOf(bucket);
+  }
+  return undefined;
+}

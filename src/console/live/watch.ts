@@ -1,0 +1,123 @@
+import type { Assembly } from "../../replica/assembly.js";
+import type { DriverEvent } from "../../replica/driver/ports.js";
+import type { Run } from "../../replica/run.js";
+import { conditionOf } from "../../replica/telemetry/condition.js";
+import { queueOf } from "../../replica/telemetry/metrics.js";
+import type { Frame, GroupFrame } from "../page/frames.js";
+import { CallSampler } from "./call-sampler.js";
+import { Camera } from "./camera.js";
+import { LoadWindow } from "./load-window.js";
+import { ASK_EVERY_MS, onNote, SAMPLE_MS, sendNote } from "./notes.js";
+import { Recorder } from "./recorder.js";
+import { progressOf } from "./reporter.js";
+
+const HISTORY_MS = 100;
+const GROUP_MS = 250;
+const LOAD_MS = 1000;
+
+/**
+ * Everything that runs while someone has the console open, and only then.
+ * A new section takes a frame in page/frames.ts, an `#every` line here, and a panel in page/main.ts.
+ */
+export class Watch {
+  readonly #stops: (() => unknown)[] = [];
+  readonly #load = new LoadWindow(performance.now());
+  #camera: Camera | undefined;
+  #recorder: Recorder | undefined;
+
+  /** `failed` is told of a fault in here, which must not stop the replica as one inside the driver would. */
+  constructor(
+    private readonly assembly: Assembly,
+    private readonly publish: (frame: Frame) => void,
+    private readonly failed: (error: unknown) => void,
+  ) {
+    const { core, entry } = assembly;
+    const calls = new CallSampler(entry);
+    const observe = (event: DriverEvent): void => this.#guard(() => this.#observe(event));
+    const follow = (run: Run | undefined): void => {
+      this.#camera = run && new Camera(run.driver);
+      this.#recorder = run && this.#camera && new Recorder(run.driver, this.#camera);
+    };
+    follow(core.run);
+    core.on("driver", observe).on("run", follow);
+    this.#stops.push(
+      () => core.off("driver", observe).off("run", follow),
+      () => calls.close(),
+      onNote(core, (from, note) => {
+        if (note.type === "progress") this.#camera?.heard(from, note);
+        else if (note.type === "calls") this.#load.answered(note.bins);
+      }),
+    );
+
+    this.#ask();
+    this.#every(ASK_EVERY_MS, () => this.#ask());
+    this.#every(SAMPLE_MS, () => this.#recorder?.sample());
+    this.#every(GROUP_MS, () => [this.#group()]);
+    this.#every(HISTORY_MS, () => {
+      this.#load.queued(queueOf(core.run?.driver));
+      return this.#camera && [{ type: "history", scene: this.#camera.develop(this.#camera.shoot()) }];
+    });
+    this.#every(LOAD_MS, () => {
+      this.#load.answered(calls.take());
+      const priorities = this.#load.advance(performance.now());
+      return [{ type: "load", queueLimit: core.options.config.queue.requests, priorities }];
+    });
+  }
+
+  close(): void {
+    for (const stop of this.#stops.splice(0)) stop();
+  }
+
+  #every(periodMs: number, frames: () => readonly Frame[] | undefined): void {
+    const timer = setInterval(() => this.#guard(() => frames()?.forEach(this.publish)), periodMs);
+    this.#stops.push(() => clearInterval(timer));
+  }
+
+  #guard(action: () => void): void {
+    try {
+      action();
+    } catch (error) {
+      this.failed(error);
+    }
+  }
+
+  #observe(event: DriverEvent): void {
+    this.#recorder?.observe(event);
+    if (event.type === "undone") this.#load.undone(event.entries);
+  }
+
+  #ask(): undefined {
+    const { core } = this.assembly;
+    const peers = core.run?.driver.schedule.members.map(({ id }) => id).filter((id) => id !== core.options.self.id);
+    sendNote(core, peers ?? [], { type: "ask" });
+  }
+
+  #group(): GroupFrame {
+    const { core, entry } = this.assembly;
+    const { config, self, tls } = core.options;
+    const driver = core.run?.driver;
+    const own = progressOf(this.assembly);
+    const members = driver?.schedule.members ?? config.replicas.map((replica) => ({ ...replica, voter: true }));
+    const replicas = members.map(({ id, address, voter }) => {
+      const httpAddress = config.replicas.find((replica) => replica.id === id)?.httpAddress;
+      return {
+        id,
+        address,
+        voter,
+        consoleUrl: httpAddress && `${tls ? "https" : "http"}://${httpAddress}/`,
+        suspected: own?.suspects.includes(id) ?? false,
+        report: id === self.id ? own : this.#camera?.reportOf(id),
+      };
+    });
+    return {
+      type: "group",
+      cluster: config.cluster,
+      self: self.id,
+      ...conditionOf(core, entry),
+      coordinator: entry.view().coordinator,
+      round: driver?.consensus.round ?? 0,
+      majority: driver?.schedule.roster.majority ?? 0,
+      replicas,
+    };
+  }
+}

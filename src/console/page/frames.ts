@@ -1,0 +1,94 @@
+/** What the replica and its page say to each other. They ship together, and `api/` is no interface for others. */
+
+export interface Session {
+  readonly admin: boolean;
+  readonly viewer: boolean;
+  /** Told only on loopback. */
+  readonly tokenFile: string | undefined;
+}
+
+export interface PriorityTable {
+  readonly rows: readonly { readonly client: string; readonly priority: number }[];
+  readonly more: boolean;
+  readonly fallback: number;
+  /** The setting that is consulted before the fallback, if there is one. */
+  readonly source: string | undefined;
+}
+
+export interface ReplicaView {
+  readonly id: string;
+  readonly address: string;
+  readonly consoleUrl: string | undefined;
+  readonly voter: boolean;
+  /** By the replica that serves the page. */
+  readonly suspected: boolean;
+  /** What it says of itself. Undefined while it says nothing. */
+  readonly report: { readonly ready: boolean; readonly lep: number; readonly suspects: readonly string[] } | undefined;
+}
+
+export interface GroupFrame {
+  readonly type: "group";
+  readonly cluster: string;
+  readonly self: string;
+  readonly state: "ready" | "catchingUp" | "electing" | "noMajority" | "frozen" | "repairing";
+  readonly text: string;
+  readonly coordinator: string | undefined;
+  readonly round: number;
+  readonly majority: number;
+  readonly replicas: readonly ReplicaView[];
+}
+
+export interface Cell {
+  readonly serial: number;
+  readonly priority: number;
+  readonly client: string;
+  readonly method: string;
+  /** On the replica that serves the page. */
+  readonly rollbacks: number;
+}
+
+/** History around GEP at one moment. */
+export interface Scene {
+  readonly gep: number;
+  readonly end: number;
+  /** The position of the first cell. */
+  readonly first: number;
+  readonly cells: readonly Cell[];
+  readonly leps: readonly { readonly id: string; readonly self: boolean; readonly lep: number | undefined }[];
+}
+
+export interface Step {
+  readonly kind: "before" | "overtaken" | "executed" | "stable" | "resumed" | "removed";
+  /** Since the decision in which one request overtook the other. */
+  readonly afterMs: number;
+  readonly scene: Scene;
+}
+
+/** One request overtaking another, recorded as it happened. */
+export interface ReplayFrame {
+  readonly type: "replay";
+  readonly time: number;
+  readonly position: number;
+  readonly overtaker: Cell;
+  readonly displaced: Cell;
+  /** How many runs the replica that serves the page undid. */
+  readonly undone: number;
+  readonly steps: readonly Step[];
+}
+
+/** Rates are for each second. A latency is undefined when no call ended. */
+export interface PriorityLoad {
+  readonly priority: number;
+  readonly calls: number;
+  readonly refused: number;
+  readonly rollbacks: number;
+  readonly queued: number;
+  readonly p50Ms: number | undefined;
+  readonly p99Ms: number | undefined;
+}
+
+export type Frame =
+  | GroupFrame
+  | { readonly type: "history"; readonly scene: Scene }
+  | ReplayFrame
+  | { readonly type: "load"; readonly queueLimit: number; readonly priorities: readonly PriorityLoad[] };

@@ -1,0 +1,120 @@
+import { count, fill, h, setText, vary } from "./dom.js";
+import type { Cell, Scene } from "./frames.js";
+
+const SLOT_PX = 78;
+const NARROW_SLOT_PX = 54;
+const MAX_SLOTS = 16;
+
+export interface Direction {
+  /** A position to keep in view, where the strip would otherwise move along with GEP. */
+  readonly anchor?: number;
+  /** Serial numbers of the requests to draw attention to. */
+  readonly cast?: readonly number[];
+  readonly moveMs: number;
+}
+
+/** Draws History as a row of requests, with GEP across it and a bar for each replica's LEP beneath. */
+export class Strip {
+  readonly #slots = h(".slots");
+  readonly #row = h(".row");
+  readonly #lanes = h(".lanes");
+  readonly #gep = h("span");
+  readonly #more = h(".more");
+  readonly element = h(".strip", this.#slots, this.#row, this.#lanes, h(".gep", this.#gep), this.#more);
+  readonly #cells = new Map<number, HTMLElement>();
+  #newest = 0;
+  #drawn: readonly [Scene, Direction] | undefined;
+
+  constructor() {
+    new ResizeObserver(() => this.#drawn && this.draw(...this.#drawn)).observe(this.element);
+  }
+
+  draw(scene: Scene, direction: Direction): void {
+    this.#drawn = [scene, direction];
+    const width = this.element.clientWidth;
+    const slots = Math.max(4, Math.min(MAX_SLOTS, Math.floor(width / (width < 600 ? NARROW_SLOT_PX : SLOT_PX))));
+    const behind = Math.floor(slots / 3);
+    const { anchor } = direction;
+    const lastStable = anchor === undefined || scene.gep > anchor - behind + slots - 2 ? scene.gep : anchor - 1;
+    const origin = Math.max(1, lastStable - behind + 1);
+    const edgeOf = (position: number): number => Math.max(0, Math.min(slots, position - origin + 1));
+
+    vary(this.element, { slots, gep: edgeOf(scene.gep), move: `${direction.moveMs}ms` });
+    this.element.classList.toggle("late", edgeOf(scene.gep) > slots / 2);
+    setText(this.#gep, `GEP ${count(scene.gep)}`);
+    const hidden = scene.end - Math.min(origin + slots, scene.first + scene.cells.length) + 1;
+    setText(this.#more, hidden > 0 ? `${count(hidden)} more →` : "");
+    // Stable requests from before the page was opened are not known, and leave a filled slot.
+    const slotAt = (index: number): HTMLElement => h(origin + index <= scene.gep ? "i.past" : "i");
+    fill(this.#slots, ...Array.from({ length: slots }, (_, index) => slotAt(index)));
+    this.#drawCells(scene, direction, origin, slots);
+    this.#drawLanes(scene, edgeOf);
+  }
+
+  clear(): void {
+    this.#cells.clear();
+    this.#newest = Number.POSITIVE_INFINITY;
+    fill(this.#row);
+    fill(this.#lanes);
+  }
+
+  #drawCells({ cells, first, gep, leps }: Scene, { cast, moveMs }: Direction, origin: number, slots: number): void {
+    const lep = leps.find(({ self }) => self)?.lep ?? 0;
+    const gone = new Map(this.#cells);
+    for (const [index, cell] of cells.entries()) {
+      const position = first + index;
+      const slot = position - origin;
+      if (slot < -1 || slot > slots) continue;
+      gone.delete(cell.serial);
+      const element = this.#cells.get(cell.serial) ?? this.#add(cell);
+      const state = position <= gep ? "stable" : position <= lep ? "executed" : position === lep + 1 ? "running" : "";
+      const undone = cell.rollbacks > 0 && position > Math.max(lep + 1, gep);
+      element.className = `cell p${cell.priority} ${state || (undone ? "undone" : "waiting")}`;
+      element.classList.toggle("extra", cast !== undefined && !cast.includes(cell.serial));
+      element.title = `${count(position)}: ${cell.method} by ${nameOf(cell)}, priority ${cell.priority}`;
+      element.dataset.rollbacks = cell.rollbacks > 0 ? `↺${cell.rollbacks > 1 ? cell.rollbacks : ""}` : "";
+      vary(element, { slot });
+      const passed = cell.serial > this.#newest ? cells.slice(index + 1).filter((c) => this.#cells.has(c.serial)) : [];
+      if (passed.length > 0) leap(element, Math.min(passed.length, slots - slot), moveMs);
+    }
+    this.#newest = Math.max(0, ...cells.map(({ serial }) => serial));
+    for (const [serial, element] of gone) {
+      this.#cells.delete(serial);
+      element.remove();
+    }
+  }
+
+  #add(cell: Cell): HTMLElement {
+    const element = h("div", h("b", String(cell.priority)), h("span", nameOf(cell)), h("small", cell.method));
+    this.#cells.set(cell.serial, element);
+    this.#row.append(element);
+    return element;
+  }
+
+  #drawLanes({ leps, gep }: Scene, edgeOf: (position: number) => number): void {
+    if (this.#lanes.children.length !== leps.length)
+      fill(this.#lanes, ...leps.map(() => h(".lane", h("i"), h("span"))));
+    for (const [index, { id, self, lep }] of leps.entries()) {
+      const lane = this.#lanes.children[index] as HTMLElement;
+      const lag = lep !== undefined && gep - lep > 1 ? ` · ${count(gep - lep)} behind` : "";
+      vary(lane, { lep: lep === undefined ? 0 : edgeOf(lep) }).classList.toggle("self", self);
+      setText(
+        lane.lastElementChild as Element,
+        `${id} · ${lep === undefined ? "no report" : `LEP ${count(lep)}`}${lag}`,
+      );
+    }
+  }
+}
+
+export function nameOf({ client, priority }: Cell): string {
+  return client || (priority >= 1 && priority <= 9 ? "anonymous" : "system");
+}
+
+/** From the end of the queue, over those that it passes. */
+function leap(element: HTMLElement, passed: number, duration: number): void {
+  if (matchMedia("(prefers-reduced-motion: reduce)").matches) return;
+  const from = `${passed * 100}%`;
+  const path = [`${from} 0`, `${from} -36%`, "0 -36%", "0 0"];
+  const offsets = [0, 0.15, 0.8, 1];
+  element.animate({ translate: path, offset: offsets, zIndex: [2, 2] }, { duration, easing: "ease-in-out" });
+}

@@ -1,0 +1,76 @@
+import { existsSync, readdirSync } from "node:fs";
+import { readFile } from "node:fs/promises";
+import { extname, join } from "node:path";
+import { packagePath } from "../base/package-path.js";
+import { adminTokenFile } from "../replica/admin/token.js";
+import type { Assembly } from "../replica/assembly.js";
+import { conditionOf } from "../replica/telemetry/condition.js";
+import { startMetrics } from "../replica/telemetry/metrics.js";
+import type { Access, Level } from "./access.js";
+import { type Exchange, readJson, send, sendJson, sendText } from "./http.js";
+import { Feed } from "./live/feed.js";
+import { startReporter } from "./live/reporter.js";
+import type { Session } from "./page/frames.js";
+import { changePriority, listPriorities } from "./priorities.js";
+
+interface Route {
+  readonly level: Level;
+  handle(exchange: Exchange): unknown;
+}
+
+/** By path, then method. */
+export type Routes = ReadonlyMap<string, Readonly<Record<string, Route>>>;
+
+const ASSET_FOLDERS = ["src/console/static", "dist/console/page"];
+const ASSET_TYPES: Readonly<Record<string, string>> = {
+  ".html": "text/html; charset=utf-8",
+  ".css": "text/css; charset=utf-8",
+  ".js": "text/javascript; charset=utf-8",
+  ".svg": "image/svg+xml",
+};
+
+export function routesOf(assembly: Assembly, access: Access): Routes {
+  const { core, entry } = assembly;
+  const { config, self } = core.options;
+  const registry = startMetrics(core, entry);
+  const feed = new Feed(assembly);
+  assembly.onClose(() => feed.close());
+  assembly.onClose(startReporter(assembly));
+
+  const routes = new Map<string, Record<string, Route>>();
+  const add = (method: string, path: string, level: Level, handle: Route["handle"]): void =>
+    void routes.set(path, { ...routes.get(path), [method]: { level, handle } });
+
+  // A replica without a majority is alive: restarting it would only make the majority harder to get back.
+  add("GET", "/healthz", "probe", ({ response }) => sendText(response, 200, "ok"));
+  add("GET", "/readyz", "probe", ({ response }) => {
+    if (assembly.closing) return sendText(response, 503, `Replica ${self.id} is stopping.`);
+    const { state, text } = conditionOf(core, entry);
+    sendText(response, state === "ready" ? 200 : 503, text);
+  });
+  add("GET", "/metrics", "public", async ({ response }) =>
+    send(response, 200, registry.contentType, await registry.metrics()),
+  );
+  add("GET", "/api/session", "page", ({ request, response }) => {
+    const admin = access.isAdmin(request);
+    const tokenFile = access.local ? adminTokenFile(config, self.id) : undefined;
+    sendJson(response, { admin, viewer: admin || access.local, tokenFile } satisfies Session);
+  });
+  add("GET", "/api/live", "viewer", (exchange) => feed.watch(exchange));
+  add("GET", "/api/priorities", "viewer", ({ response, query }) =>
+    sendJson(response, listPriorities(core, query.get("find") ?? "")),
+  );
+  add("POST", "/api/priorities", "admin", async ({ request, response }) =>
+    sendJson(response, await changePriority(assembly, await readJson(request))),
+  );
+  for (const folder of ASSET_FOLDERS.map(packagePath).filter(existsSync)) {
+    for (const name of readdirSync(folder)) {
+      const type = ASSET_TYPES[extname(name)];
+      if (type === undefined) continue;
+      add("GET", name === "index.html" ? "/" : `/${name}`, "public", async ({ response }) =>
+        send(response, 200, type, await readFile(join(folder, name))),
+      );
+    }
+  }
+  return routes;
+}

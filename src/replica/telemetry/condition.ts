@@ -1,0 +1,27 @@
+import type { Core } from "../core.js";
+import type { Gateway } from "../gateway.js";
+
+export interface Condition {
+  readonly state: "ready" | "catchingUp" | "electing" | "noMajority" | "frozen" | "repairing";
+  /** One sentence for an operator. */
+  readonly text: string;
+}
+
+/** Whether a replica serves calls, and if not, why. */
+export function conditionOf(core: Core, gateway: Gateway): Condition {
+  const { id } = core.options.self;
+  const driver = core.run?.driver;
+  const { ready, coordinator } = gateway.view();
+  if (ready) return { state: "ready", text: `Replica ${id} is ready.` };
+  if (driver === undefined) return { state: "repairing", text: `Replica ${id} is starting, or repairing its files.` };
+  if (core.network.frozen) return { state: "frozen", text: `Replica ${id} is frozen; eropsar unfreeze thaws it.` };
+  if (coordinator !== undefined) return { state: "catchingUp", text: `Replica ${id} is catching up.` };
+  const { voters, majority } = driver.schedule.roster;
+  const silent = voters.filter((voter) => voter.id !== id && !driver.consensus.peers.live(voter.id));
+  if (voters.length - silent.length >= majority) {
+    return { state: "electing", text: `Replica ${id} hears a majority, and waits for it to choose a coordinator.` };
+  }
+  const names = silent.map((voter) => voter.id).join(" or ");
+  const need = `It takes ${majority} of the ${voters.length} replicas to decide anything`;
+  return { state: "noMajority", text: `Replica ${id} does not hear ${names}. ${need}, so its calls wait, then fail.` };
+}
