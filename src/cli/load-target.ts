@@ -39,8 +39,7 @@ export async function openTarget(
   fail: (why: string) => void,
 ): Promise<Target> {
   if (options.address) {
-    if (scenario.faults.length > 0)
-      throw new UserError("faults need a cluster of our own; use --config, not --address");
+    if (scenario.faults.length > 0) throw new UserError("faults need a temporary cluster; leave out --address");
     const name = options.address.join(", ");
     const target = await connect(name, {
       addresses: options.address,
@@ -59,12 +58,9 @@ export async function openTarget(
 
   const silence = `no replica of ${config.cluster} answers at ${endpoint.addresses.join(", ")}`;
   // Only a bare `eropsar load` falls back: a run that was spelt out must not pass against some other cluster.
-  if (
-    (options.scenario ?? options.call ?? options.requests) ||
-    config.service === undefined ||
-    config.tls ||
-    config.insecure
-  ) {
+  const isBare = (options.scenario ?? options.call ?? options.requests) === undefined;
+  const isOnLoopback = config.tls === undefined && !config.insecure;
+  if (!isBare || !isOnLoopback || config.service === undefined) {
     throw new UserError(`${silence}; start it with eropsar dev or eropsar serve, or add --local`);
   }
   console.error(`Note: ${silence}`);

@@ -8,6 +8,7 @@ import { type Config, loadConfig, replicaOf } from "../config/config.js";
 import { overridableSettings } from "../config/environment.js";
 import type { ReplicaStatus } from "../replica/admin/api.js";
 import { AdminClient } from "./admin-client.js";
+import { killGroup } from "./process-group.js";
 import { type TemporarySettings, writeTemporaryConfig } from "./temporary-config.js";
 
 export interface LocalClusterOptions {
@@ -109,7 +110,7 @@ export class LocalCluster {
     return Promise.any(this.ids.map(claimOf)).catch(() => undefined);
   }
 
-  /** Ends a replica as a power cut would, or with the given signal. */
+  /** Waits until the replica has ended. One that outlasts a gentler signal gets SIGKILL. */
   async kill(id: string, signal: NodeJS.Signals = "SIGKILL"): Promise<void> {
     const replica = this.#running(id);
     if (replica !== undefined) {
@@ -183,7 +184,11 @@ export class LocalCluster {
     // Detached, so that Ctrl-C reaches the parent alone and it decides how the replicas end.
     const child = spawn(process.execPath, args, { env: this.env, detached: true, windowsHide: true });
     this.#guard.stdin?.write(`+${child.pid}\n`);
-    child.once("exit", () => this.#guard.stdin?.write(`-${child.pid}\n`));
+    child.once("exit", () => {
+      // What it left behind would also hold its output open, and so keep `ended` from settling.
+      if (child.pid !== undefined && process.platform !== "win32") killGroup(child.pid);
+      this.#guard.stdin?.write(`-${child.pid}\n`);
+    });
     const replica: ReplicaProcess = { child, ended: endOf(child), lastLines: [], state: "running" };
     this.#processes.set(id, replica);
     for (const input of [child.stdout, child.stderr]) {

@@ -3,6 +3,7 @@
 // Each line is "+PID" for a replica that started or "-PID" for one that ended. The argument is a folder to remove.
 import { rmSync } from "node:fs";
 import { createInterface } from "node:readline";
+import { killGroup } from "./process-group.js";
 
 const running = new Set<number>();
 for await (const line of createInterface({ input: process.stdin })) {
@@ -10,12 +11,6 @@ for await (const line of createInterface({ input: process.stdin })) {
   if (line.startsWith("+") && pid > 1) running.add(pid);
   else running.delete(pid);
 }
-for (const pid of running) {
-  try {
-    process.kill(pid, "SIGKILL");
-  } catch {
-    // It ended by itself in the meantime.
-  }
-}
+for (const pid of running) killGroup(pid);
 const folder = process.argv[2];
 if (folder) rmSync(folder, { recursive: true, force: true, maxRetries: 5 });

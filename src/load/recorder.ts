@@ -8,6 +8,13 @@ const MAX_CLIENT_ROWS = 100;
 const TIMER_SLACK_MS = 5;
 const EXAMPLE_LENGTH = 200;
 
+export const NOT_SENT: Ending = {
+  code: status.DEADLINE_EXCEEDED,
+  details: "its time ran out while it waited in the load generator",
+  priority: undefined,
+  timing: {},
+};
+
 export interface Progress {
   ok: number;
   errors: number;
@@ -92,10 +99,11 @@ export class Recorder {
     };
   }
 
-  #countError(method: string, { code, details }: Ending): void {
-    const key = `${method} ${code}`;
+  #countError(method: string, ending: Ending): void {
+    const name = ending === NOT_SENT ? "NOT_SENT" : (status[ending.code] ?? String(ending.code));
+    const key = `${method} ${name}`;
     const known = this.#errors.get(key);
-    const example = known?.example ?? details.slice(0, EXAMPLE_LENGTH);
-    this.#errors.set(key, { method, status: status[code] ?? String(code), count: (known?.count ?? 0) + 1, example });
+    const example = known?.example ?? ending.details.slice(0, EXAMPLE_LENGTH);
+    this.#errors.set(key, { method, status: name, count: (known?.count ?? 0) + 1, example });
   }
 }

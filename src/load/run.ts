@@ -4,10 +4,10 @@ import type { LoadCall } from "./calls.js";
 import { type Breakable, injectFaults } from "./faults.js";
 import type { Method } from "./methods.js";
 import type { Clock } from "./pacing.js";
-import { type Progress, Recorder } from "./recorder.js";
+import { NOT_SENT, type Progress, Recorder } from "./recorder.js";
 import type { Results } from "./results.js";
 import type { Scenario } from "./scenario.js";
-import type { Ending, Sender } from "./sender.js";
+import type { Sender } from "./sender.js";
 import { judge } from "./thresholds.js";
 import { compileWorkloads, durationOf, resolveThresholds, type Workload } from "./workload.js";
 
@@ -27,12 +27,6 @@ export interface RunOptions {
 const SHORTEST_INTERVAL_MS = 250;
 /** After this many intervals their length doubles, so that a long run's timeline stays small. */
 const INTERVALS_PER_LENGTH = 240;
-const NOT_SENT: Ending = {
-  code: status.DEADLINE_EXCEEDED,
-  details: "never sent: its time ran out while it waited in the load generator",
-  priority: undefined,
-  timing: {},
-};
 
 /** Checks a scenario against the methods, and returns the function that runs it, once. */
 export function prepareRun(scenario: Scenario, methods: readonly Method[]): (options: RunOptions) => Promise<Results> {

@@ -36,8 +36,14 @@ test("a slowed replica stops and runs by turns; a killed parent leaves no replic
   expect(existsSync(realData)).toBe(false);
 });
 
-test("a replica that cannot start says why", async () => {
-  const cluster = await LocalCluster.startTemporary({ service: "/no/such/service.mjs" }, { ids: ["a"] });
+test("a replica that cannot start says why, and what it had started ends with it", async () => {
+  const folder = scratchFolder({
+    "service.mjs": `import { spawn } from "node:child_process";
+      throw new Error("left process " + spawn("sleep", ["100"], { stdio: "inherit" }).pid);`,
+  });
+  const cluster = await LocalCluster.startTemporary({ service: join(folder, "service.mjs") }, { ids: ["a"] });
   onTestFinished(() => cluster.stop());
-  await expect(cluster.ready()).rejects.toThrow(/replica a ended:\n.*service.mjs.*does not exist/);
+  const { message } = await cluster.ready().catch((error) => error);
+  expect(message).toMatch(/replica a ended:\n.*service.mjs.*left process \d+/);
+  await until("the process has ended", () => stateOf(/left process (\d+)/.exec(message)[1]) === "Z");
 });

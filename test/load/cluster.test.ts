@@ -5,7 +5,7 @@ import { call, startCluster } from "../support/cluster.js";
 import { scratchFolder } from "../support/scratch.js";
 import { eropsar } from "./command.js";
 
-test("on a running cluster it sets priorities for the run only, and loses no count", async () => {
+test("on a running cluster it reflects, sets priorities for the run only, and loses no count", async () => {
   const cluster = await startCluster({ size: 1, service: resolve("examples/shop/service.mjs") });
   await cluster.setPriorities({ listed: 3 });
   const calls = [{ method: "Deposit", data: { customer_id: "007", amount_cents: 1 } }];
@@ -13,7 +13,7 @@ test("on a running cluster it sets priorities for the run only, and loses no cou
     { id: "new", priority: 1, total: 30, calls },
     { id: "listed", priority: 9, total: 20, calls },
   ];
-  const scenario = join(scratchFolder({ "s.json": JSON.stringify({ proto: resolve(SHOP_PROTO), clients }) }), "s.json");
+  const scenario = join(scratchFolder({ "s.json": JSON.stringify({ clients }) }), "s.json");
   const { code, stdout, stderr } = await cluster.run("load", "--scenario", scenario, "--json");
   expect(code, stderr).toBe(0);
   expect(stderr).toContain("listed keeps priority 3");
@@ -33,6 +33,8 @@ test("on a running cluster it sets priorities for the run only, and loses no cou
   await cluster.kill("a");
   const down = await cluster.run("load", "--scenario", scenario);
   expect(down).toMatchObject({ code: 1, stderr: expect.stringContaining("no replica of test answers") });
+  const bare = await cluster.run("load", "--total", "30", "--json");
+  expect(JSON.parse(bare.stdout).target).toBe("a temporary cluster of test");
 });
 
 test("faults happen on schedule in a temporary cluster, and fail no call", async () => {

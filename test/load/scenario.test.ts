@@ -5,6 +5,7 @@ import { prepareRun } from "../../src/load/run.js";
 import { loadScenario } from "../../src/load/scenario.js";
 import { compileWorkloads, scaled } from "../../src/load/workload.js";
 import { scratchFolder } from "../support/scratch.js";
+import { sleep } from "../support/wait.js";
 
 const methods = methodsInProtos([resolve("test/load/kinds.proto")], []);
 const withCall = (call, rest = "") => `clients:\n  - id: 007\n    calls:\n      - ${call}\n${rest}`;
@@ -132,4 +133,13 @@ test("--rate and --concurrency scale their own kind of client and keep the mix",
   ]);
   expect(scaled(clients, "concurrency", 4)).toMatchObject([{ rate: 20 }, { rate: 20 }, { concurrency: 4 }]);
   expect(() => scaled(clients.slice(2), "rate", 5)).toThrow("--rate has nothing to scale");
+});
+
+test("a stall counts against every call that was due in it, and those that never left are told apart", async () => {
+  const run = prepareRun(read(`${CLEAN}    rate: 100\n    concurrency: 1\n    total: 10\ntimeout: 1s`), methods);
+  const send = () => sleep(1200, { code: 0, details: "", priority: 3, timing: {} });
+  const { total, errors } = await run({ sender: { send }, target: "a stalled server" });
+  expect(total).toMatchObject({ calls: 10, ok: 1, errors: 9 });
+  expect(total.latencyMs.min).toBeGreaterThan(1000);
+  expect(errors).toMatchObject([{ status: "NOT_SENT", count: 9 }]);
 });
