@@ -20,6 +20,8 @@ export function backOffice(db) {
     (SELECT sum(balance_cents) FROM account) AS balancesCents,
     (SELECT sum(total_cents) FROM orders) AS revenueCents,
     (SELECT count(*) FROM orders) AS orders,
+    (SELECT coalesce(sum(amount_cents), 0) FROM card_payment WHERE status <> 'CARD_DECLINED') AS cardCents,
+    (SELECT count(*) FROM card_payment WHERE status = 'CARD_PENDING') AS pendingPayments,
     (SELECT sum(stock) FROM product) AS inStockUnits,
     (SELECT sum(quantity) FROM order_line) AS soldUnits FROM ledger`);
 
@@ -57,7 +59,7 @@ export function backOffice(db) {
 
     Audit() {
       const sums = totals.get();
-      const moneyAddsUp = sums.depositedCents === sums.balancesCents + sums.revenueCents;
+      const moneyAddsUp = sums.depositedCents + sums.cardCents === sums.balancesCents + sums.revenueCents;
       return { ...sums, balanced: moneyAddsUp && sums.stockedUnits === sums.inStockUnits + sums.soldUnits };
     },
   };

@@ -38,4 +38,7 @@ export const migrations = [
    INSERT INTO ledger VALUES (
      (SELECT sum(balance_cents) FROM account) + (SELECT sum(total_cents) FROM orders),
      (SELECT sum(stock) FROM product) + (SELECT sum(quantity) FROM order_line), 0);`,
+
+  `CREATE TABLE card_payment (
+     order_id INTEGER PRIMARY KEY, amount_cents INTEGER NOT NULL, status TEXT NOT NULL, charge_id TEXT);`,
 ];

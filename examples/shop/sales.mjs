@@ -1,4 +1,5 @@
 import { between, FAILED_PRECONDITION, found, pageSize, Refusal, shortText } from "./checks.mjs";
+import { payByCard } from "./payments.mjs";
 
 const MAX_LINES = 100;
 const MAX_QUANTITY = 1_000_000;
@@ -25,8 +26,8 @@ export function sales(db) {
   const emptyCart = db.prepare("DELETE FROM cart_line WHERE customer_id = ?");
   const addOrder = db.prepare("INSERT INTO orders VALUES (NULL, ?, ?, ?) RETURNING id");
   const addLine = db.prepare("INSERT INTO order_line VALUES (?, ?, ?, ?)");
-  const orders = db.prepare(`SELECT id, total_cents AS totalCents, placed_at_ms AS placedAtMs
-    FROM orders WHERE customer_id = ? AND id < ? ORDER BY id DESC LIMIT ?`);
+  const orders = db.prepare(`SELECT id, total_cents AS totalCents, placed_at_ms AS placedAtMs, status AS payment
+    FROM orders LEFT JOIN card_payment ON order_id = id WHERE customer_id = ? AND id < ? ORDER BY id DESC LIMIT ?`);
   const orderLines = db.prepare(`SELECT product_id AS productId, quantity, price_cents AS priceCents
     FROM order_line WHERE order_id = ? ORDER BY product_id`);
 
@@ -79,13 +80,14 @@ export function sales(db) {
       return account.get(customerId);
     },
 
-    Checkout({ customerId, items }, context) {
+    Checkout({ customerId, items, card }, context) {
+      if (card) shortText("card", card);
       const { balanceCents } = accountOf(customerId);
       const wanted = items.length > 0 ? items : cartLines.all(customerId);
       if (wanted.length === 0) throw new Refusal(FAILED_PRECONDITION, "the cart is empty");
       const lines = linesFor(wanted);
       const totalCents = totalOf(lines);
-      if (totalCents > balanceCents) {
+      if (!card && totalCents > balanceCents) {
         throw new Refusal(
           FAILED_PRECONDITION,
           `the order costs ${totalCents} cents and the balance is ${balanceCents}`,
@@ -99,9 +101,10 @@ export function sales(db) {
         takeStock.run(quantity, productId);
         addLine.run(id, productId, quantity, priceCents);
       }
-      debit.run(totalCents, customerId);
+      if (card) payByCard(db, context, { orderId: id, amountCents: totalCents, card });
+      else debit.run(totalCents, customerId);
       if (items.length === 0) emptyCart.run(customerId);
-      return { id, lines, totalCents, placedAtMs };
+      return { id, lines, totalCents, placedAtMs, payment: card ? "CARD_PENDING" : "FROM_BALANCE" };
     },
 
     ListOrders({ customerId, limit, beforeId }) {

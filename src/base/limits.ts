@@ -14,4 +14,8 @@ export const LIMITS = {
   storedReplies: 50_000,
   storedReplyBytes: 64 * MiB,
   members: 16,
+  /** An effect's payload, or its result, as JSON. */
+  effectBytes: 64 * KiB,
+  unfinishedEffects: 100_000,
+  visits: 100_000,
 } as const;

@@ -19,6 +19,8 @@ const COMMANDS = new Map<string, CommandFile>([
   ["status", () => import("./commands/status.js")],
   ["verify", () => import("./commands/verify.js")],
   ["priority", () => import("./commands/priority.js")],
+  ["sql", () => import("./commands/sql.js")],
+  ["effects", () => import("./commands/effects.js")],
   ["freeze", () => import("./commands/freeze.js")],
   ["unfreeze", () => import("./commands/unfreeze.js")],
 ]);

@@ -13,6 +13,14 @@ export function* conflictsIn(config: Config): Generator<Problem> {
   if (priority.query !== undefined && priority.file !== undefined) {
     yield { path: ["priority", "file"], message: "priorities have one source; remove either query or file" };
   }
+  const source = priority.query === undefined ? priority.file && "file" : "query";
+  if (source !== undefined && priority.policies.every(({ kind }) => kind !== "clients")) {
+    yield { path: ["priority", source], message: "no policy reads it; add { kind: clients } to priority.policies" };
+  }
+  const sqlClients = config.sql ? config.sql.readers.length + config.sql.writers.length : 0;
+  if (sqlClients > 0 && identity.from === "metadata" && config.tls !== undefined && !config.insecure) {
+    yield { path: ["sql"], message: "any caller could claim a listed client id; set identity.from to check ids" };
+  }
   if (starvationGuard && Object.values(starvationGuard).every((limit) => limit === undefined)) {
     yield { path: ["starvationGuard"], message: "give afterMs, afterDisplacements or both, or remove the guard" };
   }

@@ -3,6 +3,7 @@ import { z } from "zod";
 import { LIMITS } from "../base/limits.js";
 import { isHost, parseAddress } from "./address.js";
 import { DETECTOR_KINDS } from "./detector.js";
+import { policy } from "./policies.js";
 
 /** Marks a setting as a path in the JSON Schema, from which the environment overrides learn it. */
 export const PATH_MARK = "path";
@@ -79,6 +80,12 @@ export function settingsSchema(baseDir: string) {
           .optional()
           .describe("SQL on the service's tables that takes the client id as its one parameter and gives a priority."),
         file: path.optional().describe("A separate SQLite file of priorities. Changes apply without a restart."),
+        policies: z
+          .array(policy)
+          .default([{ kind: "clients" }])
+          .describe(
+            "What gives a call its priority, in order: the last with an opinion wins. The client table by default.",
+          ),
         interrupt: z.boolean().default(true).describe("Interrupt and undo started work for a more urgent request."),
       })
       .prefault({}),
@@ -88,6 +95,13 @@ export function settingsSchema(baseDir: string) {
         afterDisplacements: count.optional().describe("Promote a request that was displaced this often."),
       })
       .optional(),
+    sql: z
+      .strictObject({
+        readers: z.array(z.string().min(1)).default([]).describe("The client ids that may call Query."),
+        writers: z.array(z.string().min(1)).default([]).describe("The client ids that may call Query and Execute."),
+      })
+      .optional()
+      .describe("Serve eropsar.v1.Sql. With no client listed, only eropsar sql can use it."),
     detector: z
       .strictObject({
         kind: z

@@ -95,3 +95,10 @@ export function refusal(code: number, details: string, fate: Fate, trailers: rea
 export function isSystemMethod(method: string): boolean {
   return method.startsWith("eropsar:");
 }
+
+/** A system method whose name starts so is committed when any other request would be, and not at once. */
+export const LAZY_SYSTEM_PREFIX = "eropsar:lazy:";
+
+export function commitsAtOnce(method: string): boolean {
+  return isSystemMethod(method) && !method.startsWith(LAZY_SYSTEM_PREFIX);
+}

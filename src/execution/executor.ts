@@ -2,7 +2,7 @@ import { crc32 } from "node:zlib";
 import { assert, present } from "../base/assert.js";
 import { decode, encode } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
-import { type Call, Code, callCodec, isSystemMethod, type Outcome, refusal, replyCodec } from "./call.js";
+import { type Call, Code, callCodec, commitsAtOnce, type Outcome, refusal, replyCodec } from "./call.js";
 import type { Machine } from "./machine.js";
 import type { Command, Job, Report } from "./protocol.js";
 import { ReplyTable, type ReplyTableBounds, replyKey, type TableMark } from "./reply-table.js";
@@ -176,7 +176,7 @@ export class Executor {
   #wantsCommit(next: Job | undefined, now: number): boolean {
     const last = this.#started.at(-1);
     if (last === undefined) return false;
-    if (isSystemMethod(last.method) || this.#started.length >= MAX_UNCOMMITTED) return true;
+    if (commitsAtOnce(last.method) || this.#started.length >= MAX_UNCOMMITTED) return true;
     if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
     if (this.options.sharesThread && next !== undefined && next.priority > last.job.priority) return true;
     return now >= this.#commitDueAt;
@@ -192,7 +192,7 @@ export class Executor {
     this.#committed = position;
     if (this.#reader !== undefined && this.#reader.position <= position) this.#reader = undefined;
     this.host.report({ type: "committed", position });
-    if (isSystemMethod(method)) this.host.committedSystemCall(method, position);
+    if (commitsAtOnce(method)) this.host.committedSystemCall(method, position);
   }
 
   #start(job: Job, startedAt: number): void {

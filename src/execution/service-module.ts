@@ -1,5 +1,5 @@
 import { UserError } from "../base/errors.js";
-import { dryRun } from "./loading/dry-run.js";
+import { dryRun, type Inspect } from "./loading/dry-run.js";
 import { LocalMethods } from "./loading/local-methods.js";
 import type { ServiceModule } from "./loading/module-shape.js";
 import { type MethodDefinition, servicesIn } from "./loading/protos.js";
@@ -24,12 +24,12 @@ export function defineService(module: ServiceModule): ServiceModule {
 /** Reads a module, from its path or as an object, and finds what mistakes it can before any request runs. */
 export async function loadService(
   source: string | ServiceModule,
-  options: { readonly initialState?: string } = {},
+  options: { readonly initialState?: string; readonly inspect?: Inspect } = {},
 ): Promise<Service> {
   try {
     const loaded = await readModule(source);
     const definitions = loaded.module.services
-      ? await dryRun(loaded, options.initialState)
+      ? await dryRun(loaded, options.initialState, options.inspect)
       : [...servicesIn(loaded.packageDefinition).values()].flatMap((service) => Object.values(service));
     const localMethods = new LocalMethods(loaded);
     return { ...loaded, localMethods, methods: describeMethods(loaded.module, definitions, localMethods) };

@@ -1,24 +1,17 @@
 import { bool, type Codec, decode, encode, list, struct, text, uint } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
-import { type Call, Code, failure, type Outcome, success } from "./call.js";
-import type { Circumstances } from "./machine.js";
+import { EFFECT_METHODS } from "./built-in/effect-table.js";
+import { SAVE_VISITS, saveVisits } from "./built-in/visit-table.js";
+import { type Call, Code, failure, success } from "./call.js";
 import { isLocalFault } from "./sqlite/faults.js";
-import type { WriteConnection } from "./sqlite/write-connection.js";
-
-/** A request of our own. It is ordered, undone and committed like any other. */
-export interface SystemMethod {
-  /** Its tables: CREATE TABLE IF NOT EXISTS, with names that start with _eropsar_. */
-  readonly schema: string;
-  /** Must be deterministic. An outcome other than OK leaves no writes; an exception is a fault of this replica. */
-  apply(message: Buffer, state: WriteConnection, circumstances: Circumstances): Outcome;
-}
+import { callWith, type SystemMethod } from "./system-method.js";
 
 export const MIGRATE = "eropsar:migrate";
 export const PRIORITIES = "eropsar:priorities";
 export const DIGEST = "eropsar:digest";
 
 export function systemCall<T>(method: string, codec: Codec<T>, message: T): Call {
-  return { method, requestId: "", floor: undefined, metadata: [], messages: [encode(codec, message)] };
+  return callWith(method, encode(codec, message));
 }
 
 export interface Migration {
@@ -102,6 +95,8 @@ export function digestCall(): Call {
 export const SYSTEM_METHODS: ReadonlyMap<string, SystemMethod> = new Map([
   [MIGRATE, migrate],
   [PRIORITIES, priorities],
+  [SAVE_VISITS, saveVisits],
+  ...EFFECT_METHODS,
   [DIGEST, { schema: "", apply: () => success() }],
 ]);
 

@@ -4,7 +4,7 @@ import type { Server } from "@grpc/grpc-js";
 import { type Logger, pino } from "pino";
 import { UserError } from "../base/errors.js";
 import { type Config, listenAddressOf, replicaOf, tlsFilesOf } from "../config/config.js";
-import { loadService, type ServiceModule } from "../execution/service-module.js";
+import type { ServiceModule } from "../execution/service-module.js";
 import { DataDirectory } from "../storage/data-directory.js";
 import { listen } from "../transport/listen.js";
 import { readTls, serverCredentials } from "../transport/tls.js";
@@ -16,11 +16,16 @@ import { startAudits } from "./audits.js";
 import { Core, type CoreOptions } from "./core.js";
 import { createIdentify, type Identify } from "./edge/identity.js";
 import { addServices, type Edge } from "./edge/index.js";
+import { effectsAdmin } from "./effects/admin.js";
+import { EffectRunner } from "./effects/runner.js";
 import { Entry } from "./entry.js";
 import { identitySettings } from "./identity-settings.js";
 import { narrate } from "./narration.js";
 import { ClientPriorities } from "./priorities/client-priorities.js";
+import { Policies } from "./priorities/policies.js";
+import { loadCheckedService } from "./priorities/query-check.js";
 import { Donor } from "./snapshots/donor.js";
+import { sqlAdmin, sqlRefusal, startQueries, withSql } from "./sql/service.js";
 import { startSpans } from "./telemetry/spans.js";
 import { Upgrades } from "./upgrades.js";
 
@@ -54,7 +59,7 @@ export class Assembly {
     const self = replicaOf(config, id);
     const source = options.service ?? config.service;
     if (source === undefined) throw new UserError("the configuration names no service; add service: ./service.mjs");
-    const service = await loadService(source, { initialState: config.initialState });
+    const service = withSql(await loadCheckedService(source, config), config);
     const tlsFiles = tlsFilesOf(config, id);
     const tls = tlsFiles && readTls(tlsFiles);
     const logger = options.logger ?? pino({ level: config.logLevel, base: { replica: id } });
@@ -89,12 +94,18 @@ export class Assembly {
 
     const priorities = new ClientPriorities(core);
     this.onClose(() => priorities.close());
-    this.entry = new Entry(core, new Upgrades(core), ({ clientId }) => ({
-      priority: priorities.of(clientId),
-      rank: 0,
-    }));
+    const policies = new Policies(core, priorities);
+    this.onClose(() => policies.close());
+    this.entry = new Entry(core, new Upgrades(core), (call) => sqlRefusal(config, call) ?? policies.urgencyOf(call));
     startSpans(this.entry, self.id);
-    this.admin = adminHandlers(core, this.entry, priorities);
+    if (config.sql) this.onClose(startQueries(core, this.entry));
+    const effects = service.module.effects && new EffectRunner(core, service.module.effects);
+    this.onClose(() => effects?.close());
+    this.admin = {
+      ...adminHandlers(core, this.entry, priorities),
+      ...effectsAdmin(core),
+      ...sqlAdmin(core, this.entry),
+    };
     addAdminService(core, this.admin, this.hasAdminToken);
 
     const donor = new Donor(core);

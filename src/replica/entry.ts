@@ -2,7 +2,9 @@ import { randomBytes } from "node:crypto";
 import { EventEmitter } from "node:events";
 import { encode } from "../base/codec.js";
 import { Code, callCodec, type Outcome, type Reply, refusal } from "../execution/call.js";
+import type { Readers } from "../execution/protocol.js";
 import type { Request } from "../scheduling/decision.js";
+import type { Urgency } from "../scheduling/policies/transform.js";
 import type { Core } from "./core.js";
 import type { Trace } from "./driver/calls.js";
 import { stopping, unplaced } from "./driver/refusals.js";
@@ -11,9 +13,6 @@ import type { Run } from "./run.js";
 import { Tickets } from "./tickets.js";
 import { withTiming } from "./timing.js";
 import type { Upgrades } from "./upgrades.js";
-
-/** Where a call stands among others. */
-export type Urgency = Pick<Request, "priority" | "rank">;
 
 export interface EntryEvents {
   /** A read has no trace. */
@@ -26,6 +25,8 @@ const MAX_MARGIN_MS = 100;
 
 /** The entry replica's part in a call: stamp priority and deadline, then admit it to History or to the read path. */
 export class Entry extends EventEmitter<EntryEvents> implements Gateway {
+  /** Read-only methods that run elsewhere than the service's own. */
+  readonly readers = new Map<string, Readers>();
   readonly #readOnly: ReadonlySet<string>;
   readonly #tickets: Tickets;
   readonly #readSeed = randomBytes(16);
@@ -34,7 +35,8 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
   constructor(
     private readonly core: Core,
     private readonly upgrades: Upgrades,
-    private readonly urgencyOf: (admission: Admission) => Urgency,
+    /** An outcome refuses the call. */
+    private readonly urgencyOf: (admission: Admission) => Urgency | Outcome,
   ) {
     super();
     const { config, service } = core.options;
@@ -50,6 +52,10 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
       answer(withTiming(admission.call, reply, trace));
     };
     const urgency = this.urgencyOf(admission);
+    if ("code" in urgency) {
+      finish(unplaced(urgency, this.core.options.config.priority.default));
+      return () => {};
+    }
     const run = this.#admit(admission);
     if (!("driver" in run)) {
       finish(unplaced(run, urgency.priority));
@@ -69,11 +75,16 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
       answer(run);
       return;
     }
+    const urgency = this.urgencyOf({ ...admission, timeoutMs: undefined });
+    if ("code" in urgency) {
+      answer(urgency);
+      return;
+    }
     // The caller's deadline bounds its wait for the ticket. The request itself gets the group's.
     const { deadlineMs } = this.core.options.config;
     const { timeoutMs, graceMs } = this.#budget(admission.timeoutMs);
     const options = { graceMs: timeoutMs + graceMs - deadlineMs, await: "admission" } as const;
-    const request = this.#request(admission, this.urgencyOf(admission), deadlineMs);
+    const request = this.#request(admission, urgency, deadlineMs);
     run.driver.calls.order(request, options, (reply) => answer(reply.outcome));
   }
 
@@ -125,7 +136,7 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
   #read(run: Run, { call, clientId }: Admission, priority: number, timeoutMs: number, answer: Answer): () => void {
     const read = (done: (outcome: Outcome) => void): (() => void) => {
       const circumstances = { serial: ++this.#reads, clientId, priority, time: Date.now(), seed: this.#readSeed };
-      const abandon = run.execution?.read(call, circumstances, (result) => {
+      const abandon = (this.readers.get(call.method) ?? run.execution)?.read(call, circumstances, (result) => {
         if (result instanceof Error) run.end(result);
         else done(result);
       });

@@ -7,6 +7,8 @@ export interface Admission {
   readonly clientId: string;
   /** What is left of the caller's deadline, if it set one. */
   readonly timeoutMs: number | undefined;
+  /** It came through the admin service. */
+  readonly operator?: boolean;
 }
 
 /** Position 0 means that the call got no place in History. Such an outcome has the trailer eropsar-outcome. */

@@ -1,4 +1,4 @@
-import type { Run } from "./run.js";
+import { RefusedError, type Run } from "./run.js";
 
 /** `call.context`. All but the signal is equal on every replica and in every re-run. */
 export interface CallContext {
@@ -14,6 +14,8 @@ export interface CallContext {
   /** Empty when the caller gave none. */
   readonly requestId: string;
   readonly priority: number;
+  /** Records one of the module's `effects` with the request's writes, and returns its idempotency key. */
+  effect(name: string, payload?: unknown): string;
 }
 
 export class RunContext implements CallContext {
@@ -37,5 +39,13 @@ export class RunContext implements CallContext {
 
   get signal(): AbortSignal {
     return this.#run.signal;
+  }
+
+  get effect(): CallContext["effect"] {
+    const run = this.#run;
+    return (name, payload) => {
+      if (run.recordEffect === undefined) throw new RefusedError("effects go with services, not with a processor");
+      return run.recordEffect(run, name, payload);
+    };
   }
 }

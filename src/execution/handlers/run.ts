@@ -66,6 +66,8 @@ export class Run {
   /** How often the handler has read the clock. */
   clockReads = 0;
   onAbort: (() => void) | undefined;
+  /** Set by an adapter whose state can hold effects. */
+  recordEffect: ((run: Run, name: string, payload: unknown) => string) | undefined;
   #result: Outcome | Error | undefined;
   #onStack = false;
   #controller: AbortController | undefined;

@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import type Database from "better-sqlite3";
 import { UserError } from "../../base/errors.js";
 import { Code } from "../call.js";
 import { importState } from "../import-state.js";
@@ -13,19 +14,26 @@ import { buildHandlers } from "./build-handlers.js";
 import type { MethodDefinition } from "./protos.js";
 import type { LoadedModule } from "./read-module.js";
 
+/** Looks at the scratch database, once it has the service's tables. */
+export type Inspect = (db: Database.Database) => void;
+
 /** Applies the migrations and calls the factory on a scratch database. Returns the methods that have handlers. */
-export async function dryRun(loaded: LoadedModule, initialState: string | undefined): Promise<MethodDefinition[]> {
-  if (initialState === undefined) return dryRunOn(loaded, ":memory:");
+export async function dryRun(
+  loaded: LoadedModule,
+  initialState: string | undefined,
+  inspect?: Inspect,
+): Promise<MethodDefinition[]> {
+  if (initialState === undefined) return dryRunOn(loaded, ":memory:", inspect);
   const folder = mkdtempSync(join(tmpdir(), "eropsar-"));
   try {
     await importState(initialState, join(folder, "state.db"));
-    return dryRunOn(loaded, join(folder, "state.db"));
+    return dryRunOn(loaded, join(folder, "state.db"), inspect);
   } finally {
     rmSync(folder, { recursive: true, force: true });
   }
 }
 
-function dryRunOn(loaded: LoadedModule, file: string): MethodDefinition[] {
+function dryRunOn(loaded: LoadedModule, file: string, inspect?: Inspect): MethodDefinition[] {
   const connection = new WriteConnection(openForWriting(file, []));
   try {
     const machine = new StateMachine(connection, { start() {}, rolledBack() {}, reset() {}, close() {} });
@@ -38,6 +46,7 @@ function dryRunOn(loaded: LoadedModule, file: string): MethodDefinition[] {
       });
       if (problem !== undefined) throw problem;
     }
+    inspect?.(connection.native);
     return [...buildHandlers(loaded, connection).values()].map(({ definition }) => definition);
   } finally {
     connection.close();

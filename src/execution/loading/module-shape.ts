@@ -9,6 +9,8 @@ import type {
 import type { Options } from "@grpc/proto-loader";
 import type Database from "better-sqlite3";
 import { UserError } from "../../base/errors.js";
+import type { PriorityTransform } from "../../scheduling/policies/transform.js";
+import { checkEffects, type Effect } from "../built-in/effect-definition.js";
 import type { CallContext } from "../handlers/context.js";
 
 // biome-ignore lint/suspicious/noExplicitAny: messages are typed by the .proto file, which TypeScript cannot read
@@ -47,6 +49,10 @@ export interface ServiceModule {
   /** Makes a processor in its first state. */
   readonly processor?: () => Processor;
   readonly sidecar?: Sidecar;
+  /** What handlers may record with `call.context.effect`, by name. */
+  readonly effects?: Readonly<Record<string, Effect>>;
+  /** A policy of your own. It runs after those in the configuration, unless that gives it a place. */
+  readonly priority?: PriorityTransform;
   /** With `identity: { from: hook }`, gives a caller's client id, or refuses the caller with undefined. */
   readonly identify?: (caller: {
     readonly metadata: Metadata;
@@ -78,6 +84,8 @@ const FIELDS = new Map<string, readonly [accepts: (value: unknown) => boolean, e
   ["services", [isFunction, 'a function such as ({ db }) => ({ "package.Service": { Method() {} } })']],
   ["processor", [isFunction, "a function that returns { dispatch, getState, setState }"]],
   ["identify", [isFunction, "a function that returns the caller's client id"]],
+  ["effects", [isObject, "an object such as { charge: { async run(payload, { key }) {} } }"]],
+  ["priority", [isFunction, "a function such as (call, soFar) => ({ priority: 1 })"]],
   ["sidecar", [isSidecar, 'either { command: ["program", "argument"] } or { address: "host:port" }']],
 ]);
 
@@ -96,6 +104,10 @@ export function checkModuleShape(module: unknown): ServiceModule {
   }
   if (module.services === undefined && (module.migrations ?? module.local) !== undefined) {
     throw new UserError("migrations and local go with services, not with processor or sidecar");
+  }
+  if (isObject(module.effects)) {
+    if (module.services === undefined) throw new UserError("effects go with services, not with processor or sidecar");
+    checkEffects(module.effects);
   }
   return module as unknown as ServiceModule;
 }

@@ -39,6 +39,17 @@ export interface PriorityChange {
   readonly replace: boolean;
 }
 
+export interface EffectInfo {
+  readonly key: string;
+  readonly name: string;
+  readonly state: "waiting" | "running" | "failed";
+  readonly attempts: number;
+  readonly error: string;
+  readonly recordedAt: number;
+  readonly dueAt: number;
+  readonly payload: string;
+}
+
 /** The unary methods of proto/admin.proto, each as its request and its reply. */
 export interface AdminMethods {
   Status: [Nothing, ReplicaStatus];
@@ -47,6 +58,15 @@ export interface AdminMethods {
   GetDigest: [Position, { readonly digest: string }];
   GetPriorities: [{ readonly client?: string }, { readonly rows: readonly PriorityRow[] }];
   ChangePriorities: [PriorityChange, Position];
+  ListEffects: [
+    { readonly failedOnly: boolean; readonly payloads: boolean },
+    { readonly effects: readonly EffectInfo[]; readonly unfinished: number; readonly failed: number },
+  ];
+  MendEffects: [{ readonly keys: readonly string[]; readonly discard: boolean }, { readonly count: number }];
+  RunSql: [
+    { readonly execute: boolean; readonly client: string; readonly message: Buffer },
+    { readonly message: Buffer },
+  ];
   SetFrozen: [{ readonly frozen: boolean }, Nothing];
 }
 

@@ -11,7 +11,11 @@ import { AdminError, type AdminHandlers, type Position, type ReplicaStatus } fro
 const DIGEST_POLL_MS = 20;
 
 /** What operators can ask of a replica, over gRPC or in the console. */
-export function adminHandlers(core: Core, gateway: Gateway, priorities: ClientPriorities): AdminHandlers {
+export function adminHandlers(
+  core: Core,
+  gateway: Gateway,
+  priorities: ClientPriorities,
+): Omit<AdminHandlers, "ListEffects" | "MendEffects" | "RunSql"> {
   return {
     Status: () => statusOf(core, gateway),
     CatchUp: (_, timeoutMs) => catchUpState(core, timeoutMs).then(positionOf),

@@ -30,11 +30,15 @@ export class ClientPriorities {
   }
 
   of(clientId: string): number {
+    return this.listed(clientId) ?? this.core.options.config.priority.default;
+  }
+
+  listed(clientId: string): number | undefined {
     if (!this.#cache.has(clientId)) {
       if (this.#cache.size >= CACHED_CLIENTS) this.#cache.clear();
       this.#cache.set(clientId, this.#fromState(clientId));
     }
-    return this.#cache.get(clientId) ?? this.#file?.get(clientId) ?? this.core.options.config.priority.default;
+    return this.#cache.get(clientId) ?? this.#file?.get(clientId);
   }
 
   close(): void {

@@ -20,6 +20,9 @@ export interface PriorityCall {
   readonly timeoutMs: number;
   /** The first value of a metadata key. */
   header(key: string): string | undefined;
+  /** The first request message. It is decoded only for a policy that asks. */
+  // biome-ignore lint/suspicious/noExplicitAny: messages are typed by the .proto file
+  readonly request?: any;
 }
 
 /**

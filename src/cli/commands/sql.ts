@@ -1,0 +1,102 @@
+import { text as readAll } from "node:stream/consumers";
+import type { Command } from "commander";
+import { loadConfig } from "../../config/config.js";
+import { type SqlResult, type SqlValue, sqlMethods } from "../../execution/built-in/sql-messages.js";
+import { bare, splitStatements, type Token } from "../../execution/sqlite/sql-tokens.js";
+import { AdminClient } from "../admin-client.js";
+import {
+  addCommand,
+  type ConfigOptions,
+  configOption,
+  formatTable,
+  type JsonOptions,
+  jsonOption,
+  print,
+  wholeNumber,
+} from "../command.js";
+
+interface SqlOptions extends ConfigOptions, JsonOptions {
+  readonly client: string;
+  readonly timeoutMs: number;
+}
+
+/** The admin service answers this long before the call's deadline. */
+const ADMIN_MARGIN_MS = 1000;
+
+export function register(program: Command): void {
+  addCommand(
+    program,
+    "sql",
+    "run SQL on the replicated database",
+    'eropsar sql "SELECT name, stock FROM product WHERE id = ?" 7 --config shop.yaml',
+    "eropsar sql - --client reports < script.sql",
+  )
+    .argument("<sql>", "one statement, or several that form one transaction; - reads standard input")
+    .argument("[parameters...]", "one for each ?: a number, null, 'text' in single quotes, or any other text")
+    .addOption(configOption())
+    .option("--client <id>", "run with this client's priority", "")
+    .option("--timeout-ms <ms>", "give up after this long", wholeNumber(1, 590_000), 30_000)
+    .addOption(jsonOption())
+    .action(run);
+}
+
+async function run(given: string, words: string[], options: SqlOptions, command: Command): Promise<void> {
+  const script = given === "-" ? await readAll(process.stdin) : given;
+  const split = splitStatements(script);
+  if (split.length === 0) command.error("error: there is no statement");
+  const parameters = words.map(parameterOf);
+  const wanted = split.flat().filter(isPlaceholder).length;
+  if (wanted !== words.length) command.error(`error: the SQL takes ${wanted} parameters, not ${words.length}`);
+  const statements = split.map((tokens) => ({
+    sql: script.slice(tokens[0]?.start, tokens.at(-1)?.end),
+    parameters: parameters.splice(0, tokens.filter(isPlaceholder).length),
+  }));
+
+  const execute = split.length > 1 || !split.every(onlyReads);
+  const method = execute ? sqlMethods().Execute : sqlMethods().Query;
+  const request = {
+    execute,
+    client: options.client,
+    message: method.requestSerialize(execute ? { statements } : statements[0]),
+  };
+  const admin = new AdminClient(loadConfig(options.config));
+  const [coordinator] = await admin.ready();
+  const timeoutMs = options.timeoutMs + Math.min(options.timeoutMs, ADMIN_MARGIN_MS);
+  const reply = method.responseDeserialize((await admin.call(coordinator, "RunSql", request, timeoutMs)).message);
+  const results = execute ? (reply as { results: SqlResult[] }).results : [reply as SqlResult];
+  print(options, { results: results.map(asJson) }, () => results.map(asText).join("\n"));
+}
+
+function isPlaceholder({ kind, text }: Token): boolean {
+  return kind === "symbol" && text === "?";
+}
+
+function onlyReads(tokens: readonly Token[]): boolean {
+  const words = tokens.map((_, at) => bare(tokens, at));
+  if (words[0] !== "with") return ["select", "values", "explain", "pragma"].includes(words[0] ?? "");
+  return !words.some((word) => word === "into" || word === "update" || word === "delete");
+}
+
+/** Only what is written as SQLite would write a number is one, so 007 and 1.50 stay text. */
+function parameterOf(word: string): SqlValue {
+  if (word === "null") return {};
+  if (/^(0|-?[1-9]\d*)$/.test(word))
+    return BigInt.asIntN(64, BigInt(word)) === BigInt(word) ? { integer: word } : { text: word };
+  if (Number.isFinite(Number(word)) && String(Number(word)) === word) return { real: Number(word) };
+  return { text: /^'.*'$/s.test(word) ? word.slice(1, -1) : word };
+}
+
+function asJson({ columns, rows, changes }: SqlResult): object {
+  const plain = ({ integer, real, text, blob }: SqlValue): unknown => {
+    if (integer !== undefined) return Number.isSafeInteger(Number(integer)) ? Number(integer) : integer;
+    return blob === undefined ? (real ?? text ?? null) : { base64: blob.toString("base64") };
+  };
+  return { columns, rows: rows.map(({ values }) => values.map(plain)), changes: Number(changes) };
+}
+
+function asText({ columns, rows, changes }: SqlResult): string {
+  if (columns.length === 0) return `${changes} ${Number(changes) === 1 ? "row" : "rows"} changed`;
+  const cell = ({ integer, real, text, blob }: SqlValue): string | number =>
+    integer ?? real ?? text ?? (blob === undefined ? "NULL" : `x'${blob.toString("hex")}'`);
+  return formatTable([columns, ...rows.map(({ values }) => values.map(cell))]);
+}

@@ -1,0 +1,32 @@
+import type { Handler } from "../handlers/invoke.js";
+import { fence } from "../handlers/run.js";
+import { buildHandlers } from "../loading/build-handlers.js";
+import type { LoadedModule } from "../loading/read-module.js";
+import type { Connection } from "../sqlite/connection.js";
+import { guardedDatabase } from "../sqlite/guarded-database.js";
+import { EFFECT_RESULT, resultHandler } from "./effects.js";
+import { sqlHandler } from "./sql-handlers.js";
+
+/**
+ * A handler of our own that runs like one of the service's. Every replica has them all, whatever its configuration
+ * says, because it must run whatever another replica has admitted. `reset` has the service's handlers made anew.
+ */
+export function builtInHandler(
+  method: string,
+  loaded: LoadedModule,
+  connection: Connection,
+  reset: () => void,
+): Handler | undefined {
+  const db = guardedDatabase(connection);
+  if (method === EFFECT_RESULT) return resultHandler(connection, db, loaded.module.effects ?? {});
+  return sqlHandler(method, db, () => {
+    // Cut off halfway, the factory would leave the connection open to any code.
+    fence.shield();
+    try {
+      reset();
+      buildHandlers(loaded, connection);
+    } finally {
+      fence.unshield();
+    }
+  });
+}
