@@ -178,7 +178,8 @@ export class Executor {
     if (last === undefined) return false;
     if (commitsAtOnce(last.method) || this.#started.length >= MAX_UNCOMMITTED) return true;
     if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
-    if (this.options.sharesThread && next !== undefined && next.priority > last.job.priority) return true;
+    const lessUrgentIsNext = next !== undefined && next.priority > last.job.priority;
+    if (lessUrgentIsNext && (this.options.sharesThread || this.machine.holdsEffects)) return true;
     return now >= this.#commitDueAt;
   }
 

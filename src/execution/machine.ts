@@ -31,6 +31,8 @@ export interface Commit {
  * Methods throw only for a fault of this replica, which must never become a request's result.
  */
 export interface Machine {
+  /** An effect is waiting for the next commit, which is when the replica sees it. */
+  readonly holdsEffects?: boolean;
   /** The last commit, with its chunks in order. Called once, before anything else. */
   load(): { readonly position: number; readonly forgotten: number; readonly chunks: Iterable<ReplyChunk> };
   /**

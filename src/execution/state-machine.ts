@@ -24,6 +24,10 @@ export class StateMachine implements Machine {
     private readonly beforeCommit: () => void = () => {},
   ) {}
 
+  get holdsEffects(): boolean {
+    return this.connection.holdsEffects;
+  }
+
   load(): { position: number; forgotten: number; chunks: Iterable<ReplyChunk> } {
     const { position, forgotten } = readMeta(this.connection.native);
     const chunks = this.connection.statement("SELECT position, data FROM _eropsar_replies ORDER BY position");

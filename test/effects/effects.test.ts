@@ -28,7 +28,7 @@ const client = cluster.client({ Client: serviceClient("test/effects/outbox.proto
 
 const record = (request, options) => call(client, "Record", request, options);
 const attemptsOf = (text) => attempts.filter((attempt) => attempt.text === text);
-const resultsOf = async (text) => (await call(client, "Results", { text })).results;
+const resultsOf = async (text) => (await call(client, "Results", { text }, { clientId: "vip" })).results;
 const settled = (text) => until(`${text} has a result`, async () => (await resultsOf(text))[0]);
 const listed = async () =>
   cluster.admin.call((await cluster.admin.ready())[0], "ListEffects", { failedOnly: false, payloads: false });
@@ -42,6 +42,7 @@ test("an effect runs only once its request is stable, and never for one that fai
 
   const slow = record({ text: "slow", until: file });
   await record({ text: "urgent" }, { clientId: "vip" });
+  await until("it runs, though less urgent work holds the executor", () => attempts.length > 0);
   expect(await settled("urgent")).toBe("done at priority 1");
   expect(attempts.map(({ text }) => text)).toEqual(["urgent"]);
 

@@ -10,7 +10,8 @@ const ENDLESS = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n
 const cluster = await sharedCluster({ sql: { readers: ["analyst", "boss"], writers: ["app"] } });
 const [a, b] = ["a", "b"].map((id) => cluster.plainClient(id, Sql));
 
-const query = (sql, fields = {}, options = {}) => call(b, "Query", { sql, ...fields }, { clientId: "analyst", ...options });
+const query = (sql, fields = {}, options = {}) =>
+  call(b, "Query", { sql, ...fields }, { clientId: "analyst", ...options });
 const execute = (...statements) =>
   call(a, "Execute", { statements: statements.map((s) => (s.sql ? s : { sql: s })) }, { clientId: "app" });
 const cells = ({ rows }) => rows.map(({ values }) => values.map((value) => value[value.kind] ?? null));
@@ -52,7 +53,7 @@ test("only listed clients may call, and a reader cannot write", async () => {
   await expect(query("SELECT 1", {}, { clientId: undefined })).rejects.toMatchObject(denied);
   const statements = [{ sql: "DELETE FROM line" }];
   await expect(call(a, "Execute", { statements }, { clientId: "analyst" })).rejects.toMatchObject(denied);
-  const submitted = { clientId: "analyst", requestId: "1", headers: { "eropsar-submit": "1" } };
+  const submitted = { clientId: "analyst", requestId: "1", headers: { "eropsar-submit": "true" } };
   await expect(call(a, "Execute", { statements }, submitted)).rejects.toMatchObject(denied);
   await expect(query("DELETE FROM line RETURNING *")).rejects.toThrow("use Execute");
   expect(cells(await query("SELECT count(*) FROM line"))).toEqual([["1"]]);

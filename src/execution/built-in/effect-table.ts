@@ -68,6 +68,7 @@ const fail: SystemMethod = {
   schema: "",
   apply(message, state, { time }) {
     const { key, attempt, error, retryInMs } = decode(failureCodec, message);
+    state.holdsEffects = true;
     const next = retryInMs === undefined ? ["failed", null] : ["waiting", time + retryInMs];
     state
       .writable()
@@ -95,7 +96,7 @@ const mend: SystemMethod = {
     const change = discard
       ? "DELETE FROM _eropsar_effects"
       : "UPDATE _eropsar_effects SET state = 'waiting', due_at = :time, attempts = 0";
-    state.writable();
+    state.writable().holdsEffects = true;
     let count = keys.length === 0 ? state.statement(`${change} WHERE state = 'failed'`).run({ time }).changes : 0;
     for (const key of new Set(keys)) {
       const found = stateOf(state, key);

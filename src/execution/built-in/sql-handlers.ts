@@ -90,7 +90,8 @@ function refuseRunaway(db: Database.Database, statement: SqlStatement): void {
   for (const { id, parent, detail } of plan) {
     if (detail === "RECURSIVE STEP") refuse("a recursive statement", "send its rows as parameters");
     const outer = loops.get(parent);
-    const isScan = /^SCAN (?!CONSTANT ROW$)/.test(detail) && !detail.includes(" VIRTUAL TABLE ");
+    // SQLite calls a scan for min() or max() a SEARCH, with no index named.
+    const isScan = /^SCAN (?!CONSTANT ROW$)|^SEARCH (?!.* USING )/.test(detail) && !detail.includes(" VIRTUAL TABLE ");
     if (isScan && outer !== undefined) refuse(`${detail} for each row of ${outer}`, "add an index or a join condition");
     if (isScan) loops.set(parent, detail);
     // Any other subquery runs once.

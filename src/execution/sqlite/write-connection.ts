@@ -7,6 +7,8 @@ import { tokenize } from "./sql-tokens.js";
 
 /** The one writer: a transaction from commit to commit, with a savepoint for each run that writes. */
 export class WriteConnection extends Connection {
+  /** A run since the last commit has made an effect due. */
+  holdsEffects = false;
   readonly #counters: HiddenCounters;
   readonly #statements = new Map<string, Database.Statement>();
   readonly #takeCheckpoint: Database.Statement;
@@ -76,6 +78,7 @@ export class WriteConnection extends Connection {
     this.#inTransaction = false;
     this.#rowidIsZero = false;
     this.#checkpoints = [];
+    this.holdsEffects = false;
   }
 
   /** Lets our own code write as part of the run. */
