@@ -1,0 +1,113 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { Client, credentials, Metadata, type ServiceDefinition } from "@grpc/grpc-js";
+import { loadSync } from "@grpc/proto-loader";
+import { packagePath } from "../../src/base/package-path.js";
+import { LocalCluster } from "../../src/cli/local-cluster.js";
+import type { ConfigInput } from "../../src/config/config.js";
+import { nowMs } from "./service.mjs";
+
+const definition = loadSync(packagePath("bench/priority/bench.proto"), {
+  longs: Number,
+  defaults: true,
+  includeDirs: [packagePath("examples/shop")],
+});
+const methods = { ...definition["bench.Work"], ...definition["bench.Peak"] } as ServiceDefinition;
+
+export interface Answer {
+  readonly code: number;
+  readonly reply: Record<string, number> | undefined;
+  readonly endedAt: number;
+}
+
+/** Three replicas of the benchmark's service, called in turn by stock gRPC clients, which never retry. */
+export class Group {
+  readonly #clients: Client[];
+  readonly #open = new Set<{ cancel(): void }>();
+  #turn = 0;
+
+  private constructor(
+    private readonly cluster: LocalCluster,
+    /** What replica a's executor turned to, and when. */
+    private readonly turns: readonly { long: boolean; at: number }[],
+  ) {
+    this.#clients = cluster.config.replicas.map(({ address }) => new Client(address, credentials.createInsecure()));
+  }
+
+  static async run<T>(settings: Partial<ConfigInput>, use: (group: Group) => Promise<T>): Promise<T> {
+    const turns: { long: boolean; at: number }[] = [];
+    const onOutput = (id: string, line: string): void => {
+      const [source, what, at] = line.split(" ");
+      if (id === "a" && source === "executor") turns.push({ long: what === "long", at: Number(at) });
+    };
+    const service = packagePath("bench/priority/service.mjs");
+    const cluster = await LocalCluster.startTemporary({ ...settings, service }, { onOutput });
+    const group = new Group(cluster, turns);
+    try {
+      await cluster.ready();
+      for (let calls = 0; calls < 30; calls++) await group.call("Do", {}, {});
+      return await use(group);
+    } finally {
+      for (const client of group.#clients) client.close();
+      await cluster.stop();
+    }
+  }
+
+  call(method: string, request: object, headers: Record<string, string>, timeoutMs = 30_000): Promise<Answer> {
+    const { path, requestSerialize, responseDeserialize } = methods[method];
+    const client = this.#clients[this.#turn++ % this.#clients.length];
+    const [metadata, options] = [Metadata.fromHttp2Headers(headers), { deadline: Date.now() + timeoutMs }];
+    return new Promise((resolve) => {
+      const call = client.makeUnaryRequest(
+        path,
+        requestSerialize,
+        responseDeserialize,
+        request,
+        metadata,
+        options,
+        (error, reply) => {
+          this.#open.delete(call);
+          resolve({ code: error?.code ?? 0, reply, endedAt: nowMs() });
+        },
+      );
+      this.#open.add(call);
+    });
+  }
+
+  /** Cancels the open calls, and waits until the queue is empty. */
+  async drain(): Promise<void> {
+    for (const call of this.#open) call.cancel();
+    while ((await this.call("Do", {}, {})).code !== 0) {
+      await this.cluster.ready();
+    }
+  }
+
+  /** How long replica a's executor spent on long requests between two moments, finished or not. */
+  longWorkMs(from: number, to: number): number {
+    return this.turns.reduce((total, { long, at }, index) => {
+      const until = Math.min(this.turns[index + 1]?.at ?? to, to);
+      return long ? total + Math.max(0, until - Math.max(at, from)) : total;
+    }, 0);
+  }
+}
+
+export function exponential(random: () => number, mean: number): number {
+  return -mean * Math.log(1 - random());
+}
+
+/** Open loop: calls `arrive` at Poisson times, with the moment that it was due, whatever became of earlier calls. */
+export async function arrivals<T>(
+  random: () => number,
+  perSecond: number,
+  durationMs: number,
+  arrive: (dueAt: number) => T,
+): Promise<T[]> {
+  const startedAt = nowMs();
+  const made: T[] = [];
+  for (let at = exponential(random, 1000 / perSecond); at < durationMs; at += exponential(random, 1000 / perSecond)) {
+    const earlyMs = startedAt + at - nowMs();
+    if (earlyMs > 0) await sleep(Math.ceil(earlyMs));
+    made.push(arrive(startedAt + at));
+  }
+  await sleep(Math.max(0, startedAt + durationMs - nowMs()));
+  return made;
+}
