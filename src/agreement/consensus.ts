@@ -307,8 +307,13 @@ export class Consensus<Estimate, Value> {
     if (this.#coordinator) this.#coordinator.proposal = undefined;
     this.#election.decided();
     this.#catchUp.decided();
+    const before = this.#around.roster();
     this.#out.decide(value, this.#decided);
-    if (this.#around.roster().coordinatorOf(this.#round) !== this.#around.self) this.#coordinator = undefined;
+    const roster = this.#around.roster();
+    if (roster === before) return;
+    // After a restart it could not learn this again from voters that have since left.
+    this.#out.store({ type: "decided", instance: this.#decided, value });
+    if (roster.coordinatorOf(this.#round) !== this.#around.self) this.#coordinator = undefined;
   }
 
   #setTrusted(trusted: boolean): void {

@@ -4,7 +4,7 @@ import type { Roster } from "./roster.js";
 /** What consensus may ask of the replica around it. None of it does I/O. */
 export interface Surroundings {
   readonly self: string;
-  /** Must reflect a decision by the time `Outputs.decide` returns. */
+  /** Must reflect a decision by the time `Outputs.decide` returns, and be the same object unless it changed. */
   roster(): Roster;
   suspects(peer: string): boolean;
   /** The detector's choice of the next coordinator, if it makes one. */

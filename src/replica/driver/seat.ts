@@ -10,6 +10,7 @@ export class Seat {
   readonly #refusals = new Map<number, string>();
   #asking = false;
   #strangerSince: number | undefined;
+  #leftAt: number | undefined;
 
   constructor(private readonly context: Context) {}
 
@@ -49,7 +50,11 @@ export class Seat {
       this.#strangerSince = stranger ? (this.#strangerSince ?? now) : undefined;
       if (now - (this.#strangerSince ?? now) > STRANGER_MS) this.context.halt({ reason: "notMember" });
     } else if (member?.session !== session.id) {
-      this.context.halt({ reason: member?.session ? "superseded" : "removed" });
+      // It may be the only one who knows of its removal, so it stays until those who remain can do without it.
+      this.#leftAt ??= consensus.decided;
+      const known = schedule.roster.isMajority(({ id }) => (consensus.peers.get(id)?.decided ?? 0) >= (this.#leftAt ?? 0));
+      if (member?.session) this.context.halt({ reason: "superseded" });
+      else if (known) this.context.halt({ reason: "removed" });
     } else if (member.address !== self.address || member.peerAddress !== self.peerAddress) {
       this.#ask({ type: "move", ...self });
     } else if (!member.voter && caughtUp) {

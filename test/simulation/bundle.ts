@@ -1,0 +1,25 @@
+import { spawnSync } from "node:child_process";
+import { mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import { build } from "esbuild";
+
+/** Runs main.ts as one bundled file, which is several times faster than through a loader. `edit` may alter each source. */
+export async function runSimulator(args, { edit = (_path, source) => source, stdio = "inherit" } = {}) {
+  const folder = mkdtempSync(join(tmpdir(), "eropsar-"));
+  const outfile = join(folder, "simulator.mjs");
+  const editing = {
+    name: "editing",
+    setup(builder) {
+      builder.onLoad({ filter: /\.ts$/ }, ({ path }) => ({ contents: edit(path, readFileSync(path, "utf8")), loader: "ts" }));
+    },
+  };
+  try {
+    const entryPoints = [fileURLToPath(new URL("main.ts", import.meta.url))];
+    await build({ entryPoints, outfile, bundle: true, platform: "node", format: "esm", plugins: [editing] });
+    return spawnSync(process.execPath, ["--max-semi-space-size=64", outfile, ...args], { stdio, encoding: "utf8" });
+  } finally {
+    rmSync(folder, { recursive: true });
+  }
+}
