@@ -1,5 +1,6 @@
 import { decode } from "../../src/base/codec.js";
 import { replyCodec } from "../../src/execution/call.js";
+import { firstCheckpoint, Schedule } from "../../src/scheduling/schedule.js";
 import { loggedIn } from "./disk.js";
 import { decodeState } from "./machine.js";
 import { Model } from "./model.js";
@@ -32,6 +33,7 @@ export class Checker {
   /** By the name of a proposal: the GEP that the coordinator's reports amounted to. */
   #owedGep = new Map();
   #watch = new Map();
+  #schedule = new Schedule(firstCheckpoint([]));
 
   constructor(world) {
     this.world = world;
@@ -44,6 +46,10 @@ export class Checker {
 
   started(replica) {
     this.#watch.get(replica).reports = new Map();
+    // It may have crashed between storing a decision and acting on it.
+    for (let instance = this.decisions.length; instance <= replica.driver.consensus.decided; instance++) {
+      this.#chosen(replica, instance, replica.log.read(instance, instance)[0]);
+    }
   }
 
   executorStarted(replica) {
@@ -77,7 +83,7 @@ export class Checker {
 
   /** A coordinator draws a seed as it makes a proposal. The overlap of what f+1 have reported to it has ended by then. */
   drawn(replica, bytes) {
-    if (bytes.length !== 16) return bytes;
+    if (bytes.length !== 16 || replica.driver === undefined) return bytes;
     const { consensus, schedule } = replica.driver;
     const { reports } = this.#watch.get(replica);
     const eps = schedule.roster.voters.map(({ id }) => {
@@ -95,13 +101,16 @@ export class Checker {
     else if (event.type === "halted") {
       const { reason } = event.halt;
       const expected = reason === "behind" || (reason === "forgot" && replica.tampered);
-      const left = (reason === "removed" || reason === "notMember") && !this.members.some(({ id }) => id === replica.id);
+      const left =
+        (reason === "removed" || reason === "notMember") && !this.members.some(({ id }) => id === replica.id);
       demand(expected || left, "uniform agreement", () => `${replica.id} halted: ${JSON.stringify(event.halt)}`);
-    } else demand(event.type === "viewChanged", "uniform agreement", () => `${replica.id} saw ${JSON.stringify(event)}`);
+    } else
+      demand(event.type === "viewChanged", "uniform agreement", () => `${replica.id} saw ${JSON.stringify(event)}`);
   }
 
   commanded(replica, commands) {
-    for (const { type, priority } of commands) if (type === "commit") this.#watch.get(replica).urgentReads.push(priority);
+    for (const { type, priority } of commands)
+      if (type === "commit") this.#watch.get(replica).urgentReads.push(priority);
   }
 
   running(replica, { serial, priority }) {
@@ -139,7 +148,11 @@ export class Checker {
   isRight(position, { outcome, position: ranAt }) {
     const { run } = this.model.positions[position];
     if (run === undefined) return outcome.messages.length === 0;
-    return outcome.messages.length === 1 && ranAt === run.position && decodeState(outcome.messages[0]).hash === run.state.hash;
+    return (
+      outcome.messages.length === 1 &&
+      ranAt === run.position &&
+      decodeState(outcome.messages[0]).hash === run.state.hash
+    );
   }
 
   #released(replica, { position, entry, reply }) {
@@ -150,25 +163,29 @@ export class Checker {
     demand(right, "uniform agreement", () => `${replica.id} has the wrong reply at position ${position}`);
   }
 
-  #decided(replica, { instance, decision, applied }) {
+  #decided(replica, { instance, decision }) {
     const { life, driver } = replica;
-    const { members, history } = driver.schedule;
-    const unstable = instance < this.decisions.length ? undefined : history.unstable.map(copyOf);
     // It is back in the group once the group has taken its hello.
-    if (members.find(({ id }) => id === replica.id)?.session === driver.session.id) replica.forgetful = false;
-    driver.outbox.whenDurable(() => {
-      if (replica.life !== life) return;
-      if (instance === this.decisions.length) this.#record(decision, applied, members, unstable);
-      const same = this.decisions[instance] === nameOf(decision);
-      demand(same, "total order", () => `${replica.id} decided another value in instance ${instance}`);
-    });
+    if (driver.schedule.member(replica.id)?.session === driver.session.id) replica.forgetful = false;
+    driver.outbox.whenDurable(() => replica.life === life && this.#chosen(replica, instance, decision));
   }
 
-  #record(decision, { stable, removed }, members, unstable) {
+  #chosen(replica, instance, decision) {
+    if (instance === this.decisions.length) this.#record(decision);
+    const same = this.decisions[instance] === nameOf(decision);
+    demand(same, "total order", () => `${replica.id} decided another value in instance ${instance}`);
+  }
+
+  #record(decision) {
+    const { stable, removed } = this.#schedule.apply(decision);
+    const { members, history } = this.#schedule;
+    const unstable = history.unstable.map(copyOf);
     const voters = this.members.filter((member) => member.voter).length;
     const before = this.unstable;
     this.decisions.push(nameOf(decision));
-    this.world.trace(() => `instance ${this.decisions.length - 1}: GEP ${decision.second}, ${unstable.map((e) => e.serial)}`);
+    this.world.trace(
+      () => `instance ${this.decisions.length - 1}: GEP ${decision.second}, ${unstable.map((e) => e.serial)}`,
+    );
     const owed = this.#owedGep.get(nameOf(decision));
     demand(decision.second >= owed, "non-triviality", () => `GEP ${decision.second} leaves out reports up to ${owed}`);
 
@@ -197,7 +214,11 @@ export class Checker {
     for (let index = rules.interrupt ? 1 : 2; index < after.length; index++) {
       const [x, y] = [after[index - 1], after[index]];
       const tie = x.promoted || y.promoted ? -1 : x.request.rank - y.request.rank || x.serial - y.serial;
-      demand((urgencyOf(x) - urgencyOf(y) || tie) < 0, "priority order", () => `request ${x.serial} precedes ${y.serial}`);
+      demand(
+        (urgencyOf(x) - urgencyOf(y) || tie) < 0,
+        "priority order",
+        () => `request ${x.serial} precedes ${y.serial}`,
+      );
     }
     if (after.some((entry) => entry.promoted)) this.world.mark("promotion");
     // Given that order, only a more urgent request, a promotion or a removal can change what precedes a request.
@@ -206,7 +227,9 @@ export class Checker {
     // A request that came and went in one decision overlapped those that it outranks.
     const passing = removed.filter(({ entry }) => !before.some(({ serial }) => serial === entry.serial));
     const outranked = (old) =>
-      passing.some(({ entry: { request } }) => (request.priority - urgencyOf(old) || request.rank - old.request.rank) < 0);
+      passing.some(
+        ({ entry: { request } }) => (request.priority - urgencyOf(old) || request.rank - old.request.rank) < 0,
+      );
     for (const [index, old] of before.entries()) {
       if (index >= same || outranked(old)) this.#disturbed.set(old.serial, (this.#disturbed.get(old.serial) ?? 0) + 1);
     }

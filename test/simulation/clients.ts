@@ -24,7 +24,15 @@ export class Clients {
   /** Returns a record of the call, which gets `reply` or `refusal` when it ends. */
   write(options) {
     const { tries = 1, priority = 5, timeoutMs = 5000 } = options;
-    const call = { ...options, tries, priority, timeoutMs, number: ++this.#numbers, floor: this.#stable, seen: this.#seen };
+    const call = {
+      ...options,
+      tries,
+      priority,
+      timeoutMs,
+      number: ++this.#numbers,
+      floor: this.#stable,
+      seen: this.#seen,
+    };
     call.requestId = tries > 1 ? String(call.number) : "";
     this.open++;
     this.#try(call, options.via);
@@ -54,7 +62,8 @@ export class Clients {
   }
 
   connectionsBroke(replica) {
-    for (const attempt of this.#attempts) if (attempt.via === replica && this.#attempts.delete(attempt)) attempt.broke();
+    for (const attempt of this.#attempts)
+      if (attempt.via === replica && this.#attempts.delete(attempt)) attempt.broke();
   }
 
   /** At the end: what was said not to have run never did. */
@@ -78,7 +87,13 @@ export class Clients {
     const attempt = { via, broke: () => failed("connection broke") };
     this.#attempts.add(attempt);
     const { requestId, floor, timeoutMs, clientId = "" } = call;
-    const body = { method: "/Work", requestId, floor, metadata: [{ key: tag, value: NOTHING }], messages: [encodeWork(call)] };
+    const body = {
+      method: "/Work",
+      requestId,
+      floor,
+      metadata: [{ key: tag, value: NOTHING }],
+      messages: [encodeWork(call)],
+    };
     const request = {
       type: "request",
       timeoutMs,

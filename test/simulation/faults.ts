@@ -28,12 +28,14 @@ export const FAULTS = {
 
   split({ network, random, replicas }) {
     const side = replicas.filter(() => random.chance(0.5));
-    for (const from of replicas) for (const to of replicas) if (side.includes(from) !== side.includes(to)) network.cut(from, to);
+    for (const from of replicas)
+      for (const to of replicas) if (side.includes(from) !== side.includes(to)) network.cut(from, to);
   },
 
   cutOneWay({ network, random, replicas }, victim) {
     const outward = random.chance(0.5);
-    for (const other of replicas) if (random.chance(0.7)) outward ? network.cut(victim, other) : network.cut(other, victim);
+    for (const other of replicas)
+      if (random.chance(0.7)) outward ? network.cut(victim, other) : network.cut(other, victim);
   },
 
   mend({ network, replicas }) {
@@ -59,8 +61,7 @@ export const FAULTS = {
 
   /** One disk at a time is lost, in a group that can do without it. */
   wipe(world, victim) {
-    const intact = ({ log, forgetful }) => log.journal.durable.trusted && loggedIn(log.journal.durable) > 0 && !forgetful;
-    if (votersToStay(world) < 3 || !world.replicas.every(intact) || !world.members.includes(victim)) return;
+    if (votersToStay(world) < 3 || !world.replicas.every(isWhole) || !world.members.includes(victim)) return;
     world.hasWiped = true;
     victim.crashAndReturn(world.random.delay(100));
     victim.log.wipe();
@@ -82,13 +83,19 @@ export const FAULTS = {
     });
   },
 
+  /** As the command does, it leaves alone a group that has a member in recovery. */
   removeMember(world, via) {
     const leaver = world.random.pick(world.members);
     if (!via.driver?.session.open || votersToStay(world) <= (world.hasWiped ? 3 : 1)) return;
+    if (!world.members.every(isWhole)) return;
     leaver.leaving = true;
     via.driver.seat.change({ type: "remove", id: leaver.id }, (refusal) => refusal ?? world.mark("member removed"));
   },
 };
+
+function isWhole({ log, forgetful }) {
+  return log.journal.durable.trusted && loggedIn(log.journal.durable) > 0 && !forgetful;
+}
 
 function votersToStay({ checker, byId }) {
   return checker.members.filter(({ id, voter }) => voter && !byId.get(id).leaving).length;

@@ -38,7 +38,8 @@ export class Network {
   send(from, toId, message) {
     const { random, timeline, weather } = this.world;
     const to = this.world.byId.get(toId);
-    if (!to?.driver || !this.reaches(from, to) || random.chance(weather.loss) || this.drops?.(from, to, message)) return;
+    if (!to?.driver || !this.reaches(from, to) || random.chance(weather.loss) || this.drops?.(from, to, message))
+      return;
     const sent = weather.encodes ? decode(peerMessageCodec, encode(peerMessageCodec, message)) : message;
     const deliver = () => this.reaches(from, to) && to.receive(from, sent);
 

@@ -17,6 +17,8 @@ export class Replica {
   /** It crashes at the crash point after this many more. */
   crashIn = undefined;
   removed = false;
+  /** The number of each call that it has begun to run, in order. */
+  performed = [];
   repairing = false;
   /** Commands on their way to the executor. */
   commandsInFlight = 0;
@@ -207,8 +209,9 @@ export class Replica {
       arrival[direction] = Math.max(arrival[direction] + 1e-6, timeline.now + random.delay(world.weather.threadMs));
       whileCurrent(arrival[direction] - timeline.now, action);
     };
-    const perform = ({ workMs, kind }, job, done) => {
+    const perform = ({ number, workMs, kind }, job, done) => {
       if (this.executor !== executor) return;
+      this.performed.push(number);
       checker.running(this, job);
       if (kind === Kind.killsExecutor) whileCurrent(1, () => this.#replaceExecutor(job.serial));
       else if (kind === Kind.killsProcess) whileCurrent(1, () => this.crashAndReturn(50, { powerCut: false }));
@@ -237,7 +240,10 @@ export class Replica {
         throw error;
       },
     };
-    const machine = new SimulatedMachine(this.state, { perform, point: (name) => this.executor === executor && this.point(name) });
+    const machine = new SimulatedMachine(this.state, {
+      perform,
+      point: (name) => this.executor === executor && this.point(name),
+    });
     const executor = new Executor(machine, host, world.tuning.executor);
     this.executor = executor;
     this.commandsInFlight = 0;

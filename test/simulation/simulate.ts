@@ -1,18 +1,23 @@
+import { selectDetector } from "../../src/detection/select.js";
 import { demand } from "./checker.js";
 import { FAULTS } from "./faults.js";
 import { Kind } from "./machine.js";
+import { pickPolicy } from "./policies.js";
 import { Random } from "./random.js";
 import { CALM, World } from "./world.js";
 
 /**
  * One seed: a group of 1 to 7 replicas under load and faults, then a healed majority that must make progress, then
- * a healed group that must converge. Throws at the first violation. `options` may give `newDetector` and `log`.
+ * a healed group that must converge. Throws at the first violation. `detector` is a kind from the configuration.
  */
-export function simulate(seed, options = {}) {
-  const world = new World({ seed, ...conditions(new Random(~seed)), ...options });
+export function simulate(seed, { detector = "backoff", log } = {}) {
+  const newDetector = ({ id, world: { timeline, tuning } }) =>
+    selectDetector({ ...tuning, kind: detector }, { id, clock: () => timeline.now });
+  const world = new World({ seed, log, newDetector, ...conditions(new Random(~seed)) });
   const { random, timeline } = world;
   const stormMs = random.between(300, 2200);
-  for (const replica of world.replicas) timeline.after(random.chance(0.05) ? random.delay(800) : random.delay(5), () => replica.start());
+  for (const replica of world.replicas)
+    timeline.after(random.chance(0.05) ? random.delay(800) : random.delay(5), () => replica.start());
   planLoad(world, stormMs);
   planFaults(world, stormMs);
   world.run(stormMs);
@@ -31,6 +36,7 @@ function conditions(random) {
   const queueRequests = some(4, 16, 1000, 1000);
   return {
     size: some(1, 2, 3, 3, 3, 3, 3, 3, 4, 5, 5, random.integer(6, 7)),
+    urgencyOf: pickPolicy(random),
     weather: {
       loss: some(0, 0, 0.01, 0.05, 0.2),
       duplication: some(0, 0.02, 0.2),
@@ -46,7 +52,12 @@ function conditions(random) {
       timerGrainMs: some(20, 50, 50),
       checkpointBytes: some(3000, 12_000, 2 ** 30),
       retainedInstances: some(0, 3, 1000),
-      rules: { queueRequests, queueBytes: 2 ** 20, queuePerClient: some(2, queueRequests), interrupt: random.chance(0.9) },
+      rules: {
+        queueRequests,
+        queueBytes: 2 ** 20,
+        queuePerClient: some(2, queueRequests),
+        interrupt: random.chance(0.9),
+      },
       guard: { promoteAfterMs: some(0, 0, 60), promoteAfterDisplacements: some(0, 0, 2) },
       executor: {
         sharesThread: random.chance(0.2),
@@ -66,7 +77,9 @@ function planLoad(world, durationMs) {
   const one = () => {
     const priority = random.pick(priorities);
     if (random.chance(0.25)) return clients.read({ via: random.pick(world.replicas), priority, timeoutMs: 500 });
-    const kind = random.chance(poison) ? random.pick([Kind.hangs, Kind.killsExecutor, Kind.killsProcess]) : Kind.ordinary;
+    const kind = random.chance(poison)
+      ? random.pick([Kind.hangs, Kind.killsExecutor, Kind.killsProcess])
+      : Kind.ordinary;
     clients.write({
       priority,
       kind,
@@ -81,7 +94,8 @@ function planLoad(world, durationMs) {
   for (let bursts = random.integer(3, 10); bursts > 0; bursts--) {
     const at = random.between(0, durationMs);
     world.burstTimes = [...(world.burstTimes ?? []), at];
-    for (let calls = random.integer(1, 7); calls > 0; calls--) timeline.after(Math.min(at + random.delay(12), durationMs - 1), one);
+    for (let calls = random.integer(1, 7); calls > 0; calls--)
+      timeline.after(Math.min(at + random.delay(12), durationMs - 1), one);
   }
 }
 
@@ -143,11 +157,17 @@ function demandConvergence(world) {
         replica.start();
       }
       const { driver, state } = replica;
-      return voter && driver?.ready && driver.schedule.history.end === checker.gep && state.current.position === checker.gep;
+      return (
+        voter && driver?.ready && driver.schedule.history.end === checker.gep && state.current.position === checker.gep
+      );
     });
   world.until("every call ends, and every member has executed all of History", converged);
   for (const { id, state } of world.members) {
-    demand(state.current.hash === checker.model.states.at(-1).hash, "uniform agreement", () => `${id} ends in another state`);
+    demand(
+      state.current.hash === checker.model.states.at(-1).hash,
+      "uniform agreement",
+      () => `${id} ends in another state`,
+    );
   }
   clients.checkRefusals();
 }

@@ -6,7 +6,15 @@ import { Random } from "./random.js";
 import { Replica } from "./replica.js";
 import { Timeline } from "./timeline.js";
 
-export const CALM = { loss: 0, duplication: 0, reordering: 0, latencyMs: 0.2, syncMs: 0.2, threadMs: 0.05, encodes: false };
+export const CALM = {
+  loss: 0,
+  duplication: 0,
+  reordering: 0,
+  latencyMs: 0.2,
+  syncMs: 0.2,
+  threadMs: 0.05,
+  encodes: false,
+};
 
 export const TUNING = {
   heartbeatMs: 50,
@@ -81,7 +89,13 @@ export class World {
     const line = ({ id, driver, removed }) => {
       if (driver === undefined) return `  ${id}: ${removed ? "removed" : "down"}`;
       const { ready, consensus, scheduler, schedule, session } = driver;
-      const progress = { ready, open: session.open, lep: scheduler.lep, gep: schedule.history.gep, end: schedule.history.end };
+      const progress = {
+        ready,
+        open: session.open,
+        lep: scheduler.lep,
+        gep: schedule.history.gep,
+        end: schedule.history.end,
+      };
       return `  ${id}: ${JSON.stringify({ ...progress, ...consensus.status() })}`;
     };
     return this.replicas.map(line).join("\n");

@@ -10,8 +10,8 @@ const COMPARED_STATES = 16;
 
 /** The checksums of one replica's most recent replies. */
 class Checksums {
-  readonly #positions = new Float64Array(COMPARED_REPLIES);
-  readonly #checksums = new Uint32Array(COMPARED_REPLIES);
+  readonly #positions: number[] = [];
+  readonly #checksums: number[] = [];
 
   set(position: number, checksum: number): void {
     this.#positions[position % COMPARED_REPLIES] = position;
@@ -28,7 +28,7 @@ class Checksums {
 export class Divergence {
   readonly #own = new Checksums();
   readonly #peers = new Map<string, Checksums>();
-  readonly #methods: string[] = new Array(COMPARED_REPLIES).fill("");
+  readonly #methods: string[] = [];
   readonly #states = new Map<number, Map<string, string>>();
   #unsent: number[] = [];
   #unsentFirst = 0;

@@ -6,7 +6,7 @@ const ANSWER_BYTES = 1024 * 1024;
 
 /** The last stable replies, for an entry replica whose own executor is slower than this one. */
 export class RecentReplies {
-  readonly #ring: (Buffer | undefined)[] = new Array(KEPT_REPLIES).fill(undefined);
+  readonly #ring: (Buffer | undefined)[] = [];
   #first = 0;
   #end = 0;
   #bytes = 0;

@@ -52,7 +52,9 @@ export class Seat {
     } else if (member?.session !== session.id) {
       // It may be the only one who knows of its removal, so it stays until those who remain can do without it.
       this.#leftAt ??= consensus.decided;
-      const known = schedule.roster.isMajority(({ id }) => (consensus.peers.get(id)?.decided ?? 0) >= (this.#leftAt ?? 0));
+      const known = schedule.roster.isMajority(
+        ({ id }) => (consensus.peers.get(id)?.decided ?? 0) >= (this.#leftAt ?? 0),
+      );
       if (member?.session) this.context.halt({ reason: "superseded" });
       else if (known) this.context.halt({ reason: "removed" });
     } else if (member.address !== self.address || member.peerAddress !== self.peerAddress) {
