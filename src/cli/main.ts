@@ -13,6 +13,7 @@ const COMMANDS = new Map<string, CommandFile>([
   ["init", () => import("./commands/init.js")],
   ["dev", () => import("./commands/dev.js")],
   ["load", () => import("./commands/load.js")],
+  ["group", () => import("./commands/group.js")],
   ["monitor", () => import("./commands/monitor.js")],
   ["detector", () => import("./commands/detector.js")],
   ["serve", () => import("./commands/serve.js")],

@@ -1,6 +1,7 @@
 import { bool, type Codec, decode, encode, list, struct, text, uint } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
 import { EFFECT_METHODS } from "./built-in/effect-table.js";
+import { GROUPS, groupTable } from "./built-in/group-table.js";
 import { SAVE_VISITS, saveVisits } from "./built-in/visit-table.js";
 import { type Call, Code, failure, success } from "./call.js";
 import { isLocalFault } from "./sqlite/faults.js";
@@ -97,6 +98,7 @@ export const SYSTEM_METHODS: ReadonlyMap<string, SystemMethod> = new Map([
   [PRIORITIES, priorities],
   [SAVE_VISITS, saveVisits],
   ...EFFECT_METHODS,
+  [GROUPS, groupTable],
   [DIGEST, { schema: "", apply: () => success() }],
 ]);
 

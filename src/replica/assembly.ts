@@ -14,11 +14,13 @@ import { addAdminService } from "./admin/service.js";
 import { adminTokenCheck } from "./admin/token.js";
 import { startAudits } from "./audits.js";
 import { Core, type CoreOptions } from "./core.js";
+import { Entrance } from "./edge/entrance.js";
 import { createIdentify, type Identify } from "./edge/identity.js";
 import { addServices, type Edge } from "./edge/index.js";
 import { effectsAdmin } from "./effects/admin.js";
 import { EffectRunner } from "./effects/runner.js";
 import { Entry } from "./entry.js";
+import { GroupRoutes } from "./group-routes.js";
 import { identitySettings } from "./identity-settings.js";
 import { narrate } from "./narration.js";
 import { ClientPriorities } from "./priorities/client-priorities.js";
@@ -50,6 +52,7 @@ export class Assembly {
   readonly identify: Identify;
   readonly hasAdminToken: (authorization: unknown) => boolean;
   readonly #edges: Edge[] = [];
+  readonly #groups: GroupRoutes;
   /** Run last to first when the replica stops. */
   readonly #cleanUps: (() => unknown)[];
   #closing: Promise<void> | undefined;
@@ -108,6 +111,8 @@ export class Assembly {
     };
     addAdminService(core, this.admin, this.hasAdminToken);
 
+    this.#groups = new GroupRoutes(core, new Entrance(this.entry, this.identify, options.logger));
+
     const donor = new Donor(core);
     this.onClose(() => donor.close());
     this.onClose(startAudits(core));
@@ -129,6 +134,7 @@ export class Assembly {
   addTo(server: Server): void {
     const { config, service, logger } = this.core.options;
     const { entry: gateway, identify } = this;
+    this.#groups.addTo(server);
     this.#edges.push(
       addServices(server, { gateway, methods: service.methods, identify, logger, cluster: config.cluster }),
     );

@@ -63,6 +63,7 @@ const submission = union<Submission>({
     change: union<MembershipChange>({ add: address, move: address, promote: { id: text }, remove: { id: text } }),
   },
   nothing: {},
+  notice: { channel: text, data: bytes },
 });
 
 const batch = struct<Batch>({ origin: text, session: uint, first: uint, submissions: list(submission) });

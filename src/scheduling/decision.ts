@@ -38,6 +38,13 @@ export type MembershipChange =
   | { readonly type: "promote"; readonly id: string }
   | { readonly type: "remove"; readonly id: string };
 
+/** Bytes for a feature that shares the log. The schedule only hands them on, so they never meet a handler. */
+export interface Notice {
+  readonly type: "notice";
+  readonly channel: string;
+  readonly data: Buffer;
+}
+
 /** What a replica can ask the group to decide. */
 export type Submission =
   | Request
@@ -48,7 +55,13 @@ export type Submission =
   /** The executor died while it ran this request. */
   | { readonly type: "crash"; readonly serial: number }
   | { readonly type: "membership"; readonly change: MembershipChange }
-  | { readonly type: "nothing" };
+  | { readonly type: "nothing" }
+  | Notice;
+
+export function payloadBytes(submission: Submission): number {
+  if (submission.type === "request") return submission.body.length;
+  return submission.type === "notice" ? submission.data.length : 0;
+}
 
 /** Consecutive submissions of one session, which is one run of one replica. The first has sequence number `first`. */
 export interface Batch {

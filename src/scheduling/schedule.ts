@@ -1,6 +1,6 @@
 import type { Roster } from "../agreement/roster.js";
 import { Clipper } from "./clipper.js";
-import type { Address, Batch, Decision, Order, Submission } from "./decision.js";
+import type { Address, Batch, Decision, Notice, Order, Submission } from "./decision.js";
 import { type Changes, type Entry, History } from "./history.js";
 import { changeMembers, foundingMembers, type Member, rosterOf } from "./membership.js";
 
@@ -21,6 +21,7 @@ export interface Checkpoint {
 export interface Applied extends Changes {
   /** Membership changes that the group turned down. */
   readonly refused: readonly { readonly batch: Batch; readonly sequence: number; readonly reason: string }[];
+  readonly notices: readonly Notice[];
 }
 
 export function firstCheckpoint(founders: readonly Address[]): Checkpoint {
@@ -68,10 +69,12 @@ export class Schedule {
     this.history.age(order.clock, order.rules);
 
     const refused: Applied["refused"][number][] = [];
+    const notices: Notice[] = [];
     for (const proposed of order.batches) {
       const batch = this.undecidedPart(proposed);
       if (batch === undefined) continue;
       for (const [offset, submission] of batch.submissions.entries()) {
+        if (submission.type === "notice") notices.push(submission);
         const reason = this.#take(submission, batch, batch.first + offset, order);
         if (reason !== undefined) refused.push({ batch, sequence: batch.first + offset, reason });
       }
@@ -81,7 +84,7 @@ export class Schedule {
     const changes = this.history.takeChanges();
     if (Number.isFinite(changes.firstChanged)) this.#clipper.changed(this.instance, changes.firstChanged);
     this.#clipper.settled(gep);
-    return { ...changes, refused };
+    return { ...changes, refused, notices };
   }
 
   /** The submissions of a batch that come next in their session. Each is decided once, however often it is sent. */

@@ -1,5 +1,5 @@
 import { RESEND_MS } from "../agreement/surroundings.js";
-import { BACKGROUND_PRIORITY, type Batch, type Release, type Submission } from "./decision.js";
+import { BACKGROUND_PRIORITY, type Batch, payloadBytes, type Release, type Submission } from "./decision.js";
 import type { Schedule } from "./schedule.js";
 
 /** Something that this replica wants decided. */
@@ -13,8 +13,6 @@ export interface Parcel {
 /** These bound a decision: it holds at most one window of each member, and a window ends with the request that fills it. */
 const WINDOW_SUBMISSIONS = 1024;
 const WINDOW_BYTES = 1024 * 1024;
-
-const sizeOf = (submission: Submission): number => (submission.type === "request" ? submission.body.length : 0);
 
 /**
  * This run's stream of submissions. They are numbered as they leave, the most urgent first, and sent until a
@@ -90,7 +88,7 @@ export class Session {
     this.#sent = Math.max(this.#sent, sequence);
     this.#resendAt = now + RESEND_MS;
     for (const { parcel, submission } of decided) {
-      this.#windowBytes -= sizeOf(submission);
+      this.#windowBytes -= payloadBytes(submission);
       parcel.decided?.(now);
     }
   }
@@ -118,7 +116,7 @@ export class Session {
         const submission = parcel.seal(this.#acknowledged + this.#window.length + 1, now);
         if (submission === undefined) continue;
         this.#window.push({ parcel, submission });
-        this.#windowBytes += sizeOf(submission);
+        this.#windowBytes += payloadBytes(submission);
       }
       if (taken > 0) queue.splice(0, taken);
       this.#queued -= taken;

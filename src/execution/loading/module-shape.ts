@@ -53,6 +53,8 @@ export interface ServiceModule {
   readonly effects?: Readonly<Record<string, Effect>>;
   /** A policy of your own. It runs after those in the configuration, unless that gives it a place. */
   readonly priority?: PriorityTransform;
+  /** Layers for the stacks of communication groups, by name. Each is a `Layer` of eropsar/groups. */
+  readonly groupLayers?: Readonly<Record<string, { create(context: never): unknown }>>;
   /** With `identity: { from: hook }`, gives a caller's client id, or refuses the caller with undefined. */
   readonly identify?: (caller: {
     readonly metadata: Metadata;
@@ -76,6 +78,12 @@ function isSidecar(value: unknown): boolean {
   return isText(value.address) || (isTextList(value.command) && (value.command as string[]).length > 0);
 }
 
+function isLayer(value: unknown): boolean {
+  return isObject(value) && isFunction(value.create) && [value.needs ?? [], value.offers ?? []].every(isTextList);
+}
+
+const isLayers = (value: unknown): boolean => isObject(value) && Object.values(value).every(isLayer);
+
 const FIELDS = new Map<string, readonly [accepts: (value: unknown) => boolean, expected: string]>([
   ["proto", [isProto, "the path of a .proto file, or a list of them"]],
   ["protoOptions", [isObject, "an object with options of @grpc/proto-loader"]],
@@ -86,6 +94,7 @@ const FIELDS = new Map<string, readonly [accepts: (value: unknown) => boolean, e
   ["identify", [isFunction, "a function that returns the caller's client id"]],
   ["effects", [isObject, "an object such as { charge: { async run(payload, { key }) {} } }"]],
   ["priority", [isFunction, "a function such as (call, soFar) => ({ priority: 1 })"]],
+  ["groupLayers", [isLayers, "an object of layers such as { name: { needs: [], offers: [], create() {} } }"]],
   ["sidecar", [isSidecar, 'either { command: ["program", "argument"] } or { address: "host:port" }']],
 ]);
 

@@ -1,4 +1,4 @@
-import type { Decision } from "../../scheduling/decision.js";
+import { type Decision, payloadBytes } from "../../scheduling/decision.js";
 import type { Checkpoint } from "../../scheduling/schedule.js";
 import type { Log } from "../../storage/log.js";
 import type { Context } from "./context.js";
@@ -22,7 +22,7 @@ export class Compactor {
     // A snapshot needs a checkpoint to go with it, so there is one from the first decision on.
     this.#bytes += decision.first.founding ? this.context.settings.checkpointBytes : DECISION_BYTES;
     for (const { submissions } of decision.first.batches) {
-      for (const s of submissions) this.#bytes += SUBMISSION_BYTES + (s.type === "request" ? s.body.length : 0);
+      for (const s of submissions) this.#bytes += SUBMISSION_BYTES + payloadBytes(s);
     }
   }
 

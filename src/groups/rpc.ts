@@ -1,0 +1,41 @@
+import type { MethodDefinition, ServiceDefinition } from "@grpc/grpc-js";
+import { loadSync } from "@grpc/proto-loader";
+import { present } from "../base/assert.js";
+import { packagePath } from "../base/package-path.js";
+
+export interface GroupInfo {
+  readonly name: string;
+  readonly stack: readonly string[];
+  /** A client id, or empty. */
+  readonly owner: string;
+  readonly view: number;
+  readonly members: readonly { readonly name: string; readonly replica: string }[];
+}
+
+export interface WireEvent {
+  readonly view?: { readonly id: number; readonly members: readonly string[] };
+  readonly message?: { readonly from: string; readonly data: Buffer };
+}
+
+type GroupName = { readonly group: string };
+type MemberName = GroupName & { readonly member: string };
+
+/** The request and the response of each method in proto/groups.proto. */
+export interface Methods {
+  Create: [GroupName & { readonly stack: readonly string[]; readonly owned: boolean }, object];
+  Destroy: [GroupName, object];
+  Exists: [GroupName, { readonly exists: boolean }];
+  Info: [GroupName, GroupInfo];
+  Join: [MemberName, { readonly events: readonly WireEvent[] }];
+  Send: [MemberName & { readonly messages: readonly Buffer[] }, object];
+  Leave: [MemberName, object];
+}
+
+let service: ServiceDefinition | undefined;
+
+export function method<Name extends keyof Methods>(name: Name): MethodDefinition<Methods[Name][0], Methods[Name][1]> {
+  service ??= loadSync(packagePath("proto/groups.proto"), { defaults: true, longs: Number })[
+    "eropsar.groups.v1.Groups"
+  ] as ServiceDefinition;
+  return present(service[name], name);
+}
