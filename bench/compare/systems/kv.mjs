@@ -1,0 +1,19 @@
+export default {
+  proto: "./kv.proto",
+  migrations: ["CREATE TABLE kv (key BLOB PRIMARY KEY, value BLOB NOT NULL)"],
+  services({ db }) {
+    const put = db.prepare("INSERT INTO kv VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value");
+    const get = db.prepare("SELECT key, value FROM kv WHERE key = ?");
+    return {
+      "etcdserverpb.KV": {
+        Put({ request }, callback) {
+          put.run(request.key, request.value);
+          callback(null, {});
+        },
+        Range({ request }, callback) {
+          callback(null, { kvs: get.all(request.key) });
+        },
+      },
+    };
+  },
+};
