@@ -38,7 +38,9 @@ export async function methodsByReflection(client: Client, metadata: Metadata): P
       return reflect(asker(client, "v1alpha", metadata));
     });
   } catch (error) {
-    throw new UserError(`server reflection failed (${messageOf(error)}); name the service's file with --proto`);
+    const isStranger = (error as ServiceError).code === status.UNAUTHENTICATED;
+    const fix = isStranger ? "send credentials with --metadata or --cert" : "name the service's file with --proto";
+    throw new UserError(`server reflection failed (${messageOf(error)}); ${fix}`);
   }
 }
 
