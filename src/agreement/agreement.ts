@@ -16,7 +16,7 @@ export interface Agreement<Estimate, Value> {
   /** EXCUSED: whether the coordinator may propose without hearing more from `replica`. */
   excused(replica: string, estimates: Estimates<Estimate>, now: number): boolean;
   /** EARLY: whether the estimates at hand make it pointless to wait for anyone. */
-  early(estimates: Estimates<Estimate>): boolean;
+  early(estimates: Estimates<Estimate>, now: number): boolean;
 
   /** Whether the estimates, or the time, call for an instance at all. */
   worthDeciding(estimates: Estimates<Estimate>, now: number): boolean;
@@ -54,7 +54,7 @@ export function together<E1, V1, E2, V2>(
     combine: (all, now) => ({ first: one.combine(firsts(all), now), second: two.combine(seconds(all), now) }),
     acceptable: (value) => one.acceptable(value.first) && two.acceptable(value.second),
     excused: (replica, all, now) => one.excused(replica, firsts(all), now) && two.excused(replica, seconds(all), now),
-    early: (all) => one.early(firsts(all)) || two.early(seconds(all)),
+    early: (all, now) => one.early(firsts(all), now) || two.early(seconds(all), now),
     worthDeciding: (all, now) => one.worthDeciding(firsts(all), now) || two.worthDeciding(seconds(all), now),
     waiting: () => one.waiting() || two.waiting(),
     resend() {

@@ -53,7 +53,7 @@ export class Coordinator<Estimate, Value> {
     const estimates = this.#estimates;
     if (!agreement.worthDeciding(estimates, now)) return undefined;
     const complete =
-      agreement.early(estimates) || roster.voters.every(({ id }) => agreement.excused(id, estimates, now));
+      agreement.early(estimates, now) || roster.voters.every(({ id }) => agreement.excused(id, estimates, now));
     return complete ? agreement.combine(estimates, now) : undefined;
   }
 

@@ -1,5 +1,5 @@
+import { ByNumber } from "../base/by-number.js";
 import { LIMITS } from "../base/limits.js";
-import { ByNumber } from "../replica/edge/by-number.js";
 import type { Hello } from "../replica/edge/frames.js";
 import type { Credentials } from "./attempt.js";
 import { choose, explainOutage } from "./choice.js";

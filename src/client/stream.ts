@@ -1,8 +1,8 @@
 import { type CallCredentials, type Channel, type StatusObject, status } from "@grpc/grpc-js";
+import { ByNumber } from "../base/by-number.js";
 import { decode, encode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
 import { Code, type Header, refusal } from "../execution/call.js";
-import { ByNumber } from "../replica/edge/by-number.js";
 import {
   type BatchedCall,
   CONNECT_PATH,

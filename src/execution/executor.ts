@@ -5,7 +5,7 @@ import { LIMITS } from "../base/limits.js";
 import { type Call, Code, callCodec, commitsAtOnce, type Outcome, refusal, replyCodec } from "./call.js";
 import type { Machine } from "./machine.js";
 import type { Command, Job, Report } from "./protocol.js";
-import { ReplyTable, type ReplyTableBounds, replyKey, type TableMark } from "./reply-table.js";
+import { ReplyTable, type ReplyTableBounds, replyKey, type StoredReply, type TableMark } from "./reply-table.js";
 
 export interface ExecutorHost {
   report(report: Report): void;
@@ -52,6 +52,7 @@ export class Executor {
   #runs = 0;
   #commitDueAt = Number.POSITIVE_INFINITY;
   #reader: { position: number; priority: number } | undefined;
+  #lastMethod = { name: "", checksum: 0 };
   #resuming = false;
   #failed = false;
 
@@ -60,9 +61,9 @@ export class Executor {
     private readonly host: ExecutorHost,
     private readonly options: ExecutorOptions,
   ) {
-    const { position, forgotten, chunks } = machine.load();
+    const { position, ...stored } = machine.load();
     const bounds = options.replyTable ?? { replies: LIMITS.storedReplies, bytes: LIMITS.storedReplyBytes };
-    this.#table = new ReplyTable(bounds, forgotten, chunks);
+    this.#table = new ReplyTable(bounds, MAX_UNCOMMITTED, Math.floor(host.now() * 1e6) | 0, stored);
     this.#committed = position;
     this.#stable = position;
   }
@@ -132,7 +133,7 @@ export class Executor {
       };
     } else {
       const found = this.#table.find(replyKey(command.clientId, command.requestId));
-      const reply = found && found.position <= this.#stable ? found.reply : undefined;
+      const reply = found?.method === crc32(command.method) && found.position <= this.#stable ? found.reply : undefined;
       this.host.report({ type: "recalled", query: command.query, reply, forgotten: this.#table.forgotten });
     }
   }
@@ -204,8 +205,9 @@ export class Executor {
     this.#started.push(started);
 
     const key = call.requestId === "" ? undefined : replyKey(job.clientId, call.requestId);
-    const fingerprint = key === undefined ? 0 : fingerprintOf(call);
-    const repeat = key === undefined ? undefined : this.#answerRepeat(call, key, fingerprint);
+    const method = key === undefined ? 0 : this.#checksumOfMethod(call.method);
+    const messages = key === undefined ? 0 : checksumOf(call.messages);
+    const repeat = key === undefined ? undefined : this.#answerRepeat(call, this.#table.find(key), method, messages);
     if (repeat !== undefined) {
       this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat), startedAt);
       return;
@@ -218,16 +220,20 @@ export class Executor {
       if (result instanceof Error) return this.#fail(result);
       this.#running = undefined;
       const reply = replyWith(result);
-      if (key !== undefined) this.#table.add({ key, position, fingerprint, reply });
+      if (key !== undefined) this.#table.add({ key, position, method, messages, reply });
       this.#executed(position, reply, startedAt);
       if (!this.#resuming) this.host.resumeIn(0);
     });
   }
 
   /** The first reply or a refusal, unless the call is new. */
-  #answerRepeat(call: Call, key: string, fingerprint: number): Buffer | Outcome | undefined {
-    const earlier = this.#table.find(key);
-    if (earlier?.fingerprint === fingerprint) return earlier.reply;
+  #answerRepeat(
+    call: Call,
+    earlier: StoredReply | undefined,
+    method: number,
+    messages: number,
+  ): Buffer | Outcome | undefined {
+    if (earlier?.method === method && earlier.messages === messages) return earlier.reply;
     if (earlier !== undefined) {
       const details = `request id ${JSON.stringify(call.requestId)} was already used for a different call`;
       return refusal(Code.invalidArgument, details, "not-run");
@@ -237,16 +243,21 @@ export class Executor {
     return refusal(Code.aborted, details, "forgotten");
   }
 
+  #checksumOfMethod(name: string): number {
+    if (name !== this.#lastMethod.name) this.#lastMethod = { name, checksum: crc32(name) };
+    return this.#lastMethod.checksum;
+  }
+
   #executed(position: number, reply: Buffer, startedAt: number): void {
     const runMicros = Math.round((this.host.now() - startedAt) * 1000);
     this.host.report({ type: "executed", version: this.#version, position, reply, runMicros });
   }
 }
 
-function fingerprintOf(call: Call): number {
-  let checksum = crc32(call.method);
+function checksumOf(messages: readonly Buffer[]): number {
+  let checksum = 0;
   // The length marks where a stream's messages part. Empty input is skipped because zlib answers it with 0.
-  for (const message of call.messages) {
+  for (const message of messages) {
     checksum = (checksum + message.length + 1) >>> 0;
     if (message.length > 0) checksum = crc32(message, checksum);
   }

@@ -6,6 +6,13 @@ export interface Job extends Circumstances {
   readonly body: Buffer;
 }
 
+/** The method is part of it, so that leave to call one method is no way to the stored replies of another. */
+export interface RequestName {
+  readonly clientId: string;
+  readonly requestId: string;
+  readonly method: string;
+}
+
 /** From the scheduler to the executor. */
 export type Command =
   /** History from position `from` on is now `serials`. `jobs` has those that the replaced part did not hold. */
@@ -20,7 +27,7 @@ export type Command =
   /** A reader of this priority waits for a commit that includes `position`. */
   | { readonly type: "commit"; readonly position: number; readonly priority: number }
   /** Asks for a stored reply of a stable request. */
-  | { readonly type: "recall"; readonly query: number; readonly clientId: string; readonly requestId: string };
+  | ({ readonly type: "recall"; readonly query: number } & RequestName);
 
 /** From the executor to the scheduler, in order. */
 export type Report =

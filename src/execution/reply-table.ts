@@ -1,12 +1,13 @@
 import { present } from "../base/assert.js";
-import { bytes, decode, encode, list, struct, text, uint } from "../base/codec.js";
+import { bytes, Reader, struct, text, uint, Writer } from "../base/codec.js";
 import type { ReplyChunk } from "./machine.js";
 
 export interface StoredReply {
   readonly key: string;
   readonly position: number;
-  /** A checksum of the method and messages, which reveals an id that is used for another call. */
-  readonly fingerprint: number;
+  /** Checksums of the method and of the messages, which reveal an id that is used for another call. */
+  readonly method: number;
+  readonly messages: number;
   /** An encoded Reply. */
   readonly reply: Buffer;
 }
@@ -16,7 +17,7 @@ export interface ReplyTableBounds {
   readonly bytes: number;
 }
 
-/** The table at one point of History. Rows are numbered from the start of this process. */
+/** The table at one point of History. Rows are numbered from 1, from the start of this process. */
 export interface TableMark {
   readonly first: number;
   readonly end: number;
@@ -24,19 +25,13 @@ export interface TableMark {
   readonly forgotten: number;
 }
 
-interface Row {
-  readonly key: string;
-  readonly position: number;
-  readonly fingerprint: number;
-  readonly number: number;
-  /** Latin-1, because a small string is a fraction of the size of a Buffer and pins no slab. */
-  readonly reply: string;
-  /** A forgotten row with the same key, which a rollback may bring back. */
-  shadowed: Row | undefined;
-}
+/** A chunk in the state file is a run of these. */
+const rowCodec = struct<StoredReply>({ key: text, position: uint, method: uint, messages: uint, reply: bytes });
 
-const chunkCodec = list(struct<StoredReply>({ key: text, position: uint, fingerprint: uint, reply: bytes }));
-const sizeOf = (row: Row): number => row.key.length + row.reply.length;
+/** What the index holds of each row. `older` is the previous row of the same bucket. */
+const Field = { hash: 0, older: 1, position: 2, start: 3, end: 4 } as const;
+const FIELDS = 5;
+const PAGE_BYTES = 60 * 1024;
 
 export function replyKey(clientId: string, requestId: string): string {
   return `${clientId.length}:${clientId}${requestId}`;
@@ -45,21 +40,35 @@ export function replyKey(clientId: string, requestId: string): string {
 /**
  * The most recent replies, by client and request id. What it remembers depends on History alone, never on when
  * this replica committed, so every replica takes the same call for a repeat.
+ *
+ * Rows are bytes in pages, because an object for each would live just long enough to burden the garbage collector.
+ * A bucket lists its rows newest first, so forgetting moves only `first`, and a rollback pops each bucket's head.
  */
 export class ReplyTable {
-  readonly #byKey = new Map<string, Row>();
-  readonly #byNumber = new Map<number, Row>();
+  readonly #capacity: number;
+  readonly #index: Float64Array;
+  readonly #pages: (Writer | undefined)[] = [];
+  readonly #buckets: Float64Array;
+  #page = new Writer();
   #now: TableMark;
   #committed: TableMark;
 
+  /** At most `uncommitted` rows are added between commits. `salt` keeps callers from choosing ids that collide. */
   constructor(
     private readonly bounds: ReplyTableBounds,
-    forgotten: number,
-    chunks: Iterable<ReplyChunk>,
+    uncommitted: number,
+    private readonly salt: number,
+    stored: { readonly forgotten: number; readonly chunks: Iterable<ReplyChunk> },
   ) {
-    this.#now = { first: 0, end: 0, bytes: 0, forgotten };
-    for (const chunk of chunks) {
-      for (const stored of decode(chunkCodec, chunk.data)) if (stored.position > forgotten) this.add(stored);
+    this.#capacity = bounds.replies + uncommitted;
+    this.#index = new Float64Array(this.#capacity * FIELDS);
+    this.#buckets = new Float64Array(this.#capacity);
+    this.#now = { first: 1, end: 1, bytes: 0, forgotten: stored.forgotten };
+    for (const { data } of stored.chunks) {
+      for (const from = new Reader(data); from.offset < data.length; ) {
+        const row = rowCodec.read(from);
+        if (row.position > stored.forgotten) this.add(row);
+      }
     }
     this.#committed = this.#now;
   }
@@ -70,21 +79,38 @@ export class ReplyTable {
   }
 
   find(key: string): StoredReply | undefined {
-    const row = this.#byKey.get(key);
-    return row === undefined || row.number < this.#now.first ? undefined : stored(row);
+    const hash = this.#hash(key);
+    for (
+      let row = this.#buckets[hash % this.#capacity] ?? 0;
+      row >= this.#now.first;
+      row = this.#get(row, Field.older)
+    ) {
+      if (this.#get(row, Field.hash) !== hash) continue;
+      // A copy, since a rollback reuses the page.
+      const stored = rowCodec.read(new Reader(Buffer.from(this.#bytesOf(row, row))));
+      if (stored.key === key) return stored;
+    }
+    return undefined;
   }
 
-  add({ key, position, fingerprint, reply }: StoredReply): void {
+  add(stored: StoredReply): void {
     let { first, end, bytes, forgotten } = this.#now;
-    const shadowed = this.#byKey.get(key);
-    const row: Row = { key, position, fingerprint, number: end++, reply: reply.toString("latin1"), shadowed };
-    this.#byKey.set(key, row);
-    this.#byNumber.set(row.number, row);
-    bytes += sizeOf(row);
-    while (end - first > this.bounds.replies || bytes > this.bounds.bytes) {
-      const oldest = this.#row(first++);
-      bytes -= sizeOf(oldest);
-      forgotten = oldest.position;
+    if (this.#page.length >= PAGE_BYTES) this.#page = new Writer();
+    const start = this.#page.length;
+    rowCodec.write(this.#page, stored);
+    const hash = this.#hash(stored.key);
+    const bucket = hash % this.#capacity;
+    this.#index.set(
+      [hash, this.#buckets[bucket] ?? 0, stored.position, start, this.#page.length],
+      this.#slot(end) * FIELDS,
+    );
+    this.#pages[this.#slot(end)] = this.#page;
+    this.#buckets[bucket] = end++;
+
+    bytes += this.#page.length - start;
+    for (; end - first > this.bounds.replies || bytes > this.bounds.bytes; first++) {
+      bytes -= this.#get(first, Field.end) - this.#get(first, Field.start);
+      forgotten = this.#get(first, Field.position);
     }
     this.#now = { first, end, bytes, forgotten };
   }
@@ -94,37 +120,51 @@ export class ReplyTable {
   }
 
   rollBack(mark: TableMark): void {
-    for (let number = this.#now.end - 1; number >= mark.end; number--) {
-      const row = this.#row(number);
-      this.#byNumber.delete(number);
-      if (row.shadowed) this.#byKey.set(row.key, row.shadowed);
-      else this.#byKey.delete(row.key);
+    for (let row = this.#now.end - 1; row >= mark.end; row--) {
+      this.#buckets[this.#get(row, Field.hash) % this.#capacity] = this.#get(row, Field.older);
+      this.#page = this.#pageOf(row);
+      this.#page.length = this.#get(row, Field.start);
+      this.#pages[this.#slot(row)] = undefined;
     }
     this.#now = mark;
   }
 
   /** Lets go of what no rollback can reach any more, and returns the new rows as a chunk. */
   commit(): Buffer | undefined {
-    const added: StoredReply[] = [];
-    for (let number = this.#committed.end; number < this.#now.end; number++) {
-      const row = this.#row(number);
-      row.shadowed = undefined;
-      added.push(stored(row));
+    const parts: Buffer[] = [];
+    for (let first = this.#committed.end, row = first; row < this.#now.end; row++) {
+      if (row + 1 < this.#now.end && this.#pageOf(row + 1) === this.#pageOf(row)) continue;
+      parts.push(this.#bytesOf(first, row));
+      first = row + 1;
     }
-    for (let number = this.#committed.first; number < this.#now.first; number++) {
-      const row = this.#row(number);
-      this.#byNumber.delete(number);
-      if (this.#byKey.get(row.key) === row) this.#byKey.delete(row.key);
-    }
+    for (let row = this.#committed.first; row < this.#now.first; row++) this.#pages[this.#slot(row)] = undefined;
     this.#committed = this.#now;
-    return added.length === 0 ? undefined : encode(chunkCodec, added);
+    return parts.length === 0 ? undefined : Buffer.concat(parts);
   }
 
-  #row(number: number): Row {
-    return present(this.#byNumber.get(number), "a row of the reply table");
+  #slot(row: number): number {
+    return (row - 1) % this.#capacity;
   }
-}
 
-function stored({ key, position, fingerprint, reply }: Row): StoredReply {
-  return { key, position, fingerprint, reply: Buffer.from(reply, "latin1") };
+  #get(row: number, field: number): number {
+    return this.#index[this.#slot(row) * FIELDS + field] ?? 0;
+  }
+
+  #pageOf(row: number): Writer {
+    return present(this.#pages[this.#slot(row)], "a page of the reply table");
+  }
+
+  /** Rows `first` to `last`, which share a page. */
+  #bytesOf(first: number, last: number): Buffer {
+    return this.#pageOf(first).buffer.subarray(this.#get(first, Field.start), this.#get(last, Field.end));
+  }
+
+  #hash(key: string): number {
+    let hash = this.salt;
+    for (let index = 0; index < key.length; index++) {
+      hash = Math.imul(hash ^ key.charCodeAt(index), 0x9e3779b1);
+      hash ^= hash >>> 15;
+    }
+    return hash >>> 2;
+  }
 }

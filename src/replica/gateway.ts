@@ -1,4 +1,5 @@
 import type { Call, Outcome, Reply } from "../execution/call.js";
+import type { RequestName } from "../execution/protocol.js";
 
 /** A call whose caller has been identified and whose size and messages have been checked. */
 export interface Admission {
@@ -35,6 +36,6 @@ export interface Gateway {
    * Waits for the reply of a submitted call. NOT_FOUND when it was refused by a decision or never submitted, ABORTED
    * when the reply table may have forgotten it, DEADLINE_EXCEEDED when it has not ended in time. Returns a cancel.
    */
-  fetch(ticket: { clientId: string; requestId: string; floor: number }, timeoutMs: number, answer: Answer): () => void;
+  fetch(ticket: RequestName & { readonly floor: number }, timeoutMs: number, answer: Answer): () => void;
   view(): GroupView;
 }

@@ -84,7 +84,7 @@ export class Tickets {
       // A repeat of a finished request may be pending too, so the table is asked either way, if less often.
       if (pending && performance.now() - fetch.askedAt < 50 * POLL_MS) continue;
       fetch.askedAt = performance.now();
-      driver.feed.recall(ticket.clientId, ticket.requestId, ({ reply, forgotten }) => {
+      driver.feed.recall(ticket, ({ reply, forgotten }) => {
         if (reply === undefined && !pending) this.#refuse(fetch, ticket.floor < forgotten ? FORGOTTEN : NOT_FOUND);
         else if (reply !== undefined && this.#fetches.delete(fetch)) fetch.answer(decode(replyCodec, reply));
       });

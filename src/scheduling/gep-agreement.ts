@@ -1,6 +1,7 @@
 import type { Agreement, Estimates } from "../agreement/agreement.js";
 import { RESEND_MS } from "../agreement/surroundings.js";
 import type { ProgressReport } from "./decision.js";
+import { urgencyOf } from "./history.js";
 import type { Schedule } from "./schedule.js";
 
 export interface LocalProgress {
@@ -8,6 +9,14 @@ export interface LocalProgress {
   /** Counts finished runs, so that a run that restores LEP after a rollback is news too. */
   readonly completions: number;
 }
+
+/**
+ * How long an instance waits for reports on the most urgent requests, which have only just started. One instance
+ * then carries their GEP and the next requests, where several would each cost every replica a sync.
+ */
+const WAVE_MS = 4;
+const WAVE_MS_PER_REQUEST = 0.2;
+const LONGEST_WAVE_MS = 30;
 
 /** Agreement on the group's execution progress: the furthest position that f+1 replicas have reached. */
 export class GepAgreement implements Agreement<ProgressReport, number> {
@@ -17,6 +26,7 @@ export class GepAgreement implements Agreement<ProgressReport, number> {
   constructor(
     private readonly schedule: Schedule,
     private readonly local: LocalProgress,
+    private readonly order: { readonly headStartedAt: number },
   ) {}
 
   /** EP is max(LEP, GEP). Silence already counts as GEP, so only more than that is sent. */
@@ -46,8 +56,12 @@ export class GepAgreement implements Agreement<ProgressReport, number> {
     return true;
   }
 
-  excused(): boolean {
-    return true;
+  excused(_replica: string, reports: Estimates<ProgressReport>, now: number): boolean {
+    const { gep, unstable } = this.schedule.history;
+    const waitMs = Math.min(WAVE_MS + unstable.length * WAVE_MS_PER_REQUEST, LONGEST_WAVE_MS);
+    if (now - this.order.headStartedAt >= waitMs) return true;
+    const [head, unreported] = [unstable[0], unstable[this.combine(reports) - gep]];
+    return head === undefined || unreported === undefined || urgencyOf(unreported) > urgencyOf(head);
   }
 
   early(reports: Estimates<ProgressReport>): boolean {

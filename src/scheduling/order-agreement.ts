@@ -19,7 +19,8 @@ const REPORT_GRACE_MS = 8;
 /** Agreement on which submissions come next, and on their time and seed. */
 export class OrderAgreement implements Agreement<Batch, Order> {
   #decidedAt: number;
-  #startedAt = Number.NEGATIVE_INFINITY;
+  /** When the first unstable request became the first. */
+  headStartedAt = Number.NEGATIVE_INFINITY;
 
   constructor(
     private readonly schedule: Schedule,
@@ -34,7 +35,7 @@ export class OrderAgreement implements Agreement<Batch, Order> {
   /** `newHead`: the first unstable request is not the one that it was. */
   decided(newHead: boolean, now: number): void {
     this.#decidedAt = now;
-    if (newHead) this.#startedAt = now;
+    if (newHead) this.headStartedAt = now;
   }
 
   get(now: number): Batch | undefined {
@@ -66,16 +67,12 @@ export class OrderAgreement implements Agreement<Batch, Order> {
     return true;
   }
 
-  excused(_replica: string, estimates: Estimates<Batch>, now: number): boolean {
-    if (now - this.#startedAt >= REPORT_GRACE_MS) return true;
-    const { history } = this.schedule;
-    return !this.#undecided(estimates).some(({ submissions }) =>
-      submissions.some((submission) => submission.type === "request" && history.wouldDisplace(submission)),
-    );
+  excused(_replica: string, estimates: Estimates<Batch>): boolean {
+    return !this.#displaces(estimates);
   }
 
-  early(): boolean {
-    return false;
+  early(estimates: Estimates<Batch>, now: number): boolean {
+    return now - this.headStartedAt >= REPORT_GRACE_MS && this.#displaces(estimates);
   }
 
   worthDeciding(estimates: Estimates<Batch>, now: number): boolean {
@@ -89,6 +86,13 @@ export class OrderAgreement implements Agreement<Batch, Order> {
 
   resend(): void {
     this.session.resend();
+  }
+
+  #displaces(estimates: Estimates<Batch>): boolean {
+    const { history } = this.schedule;
+    return this.#undecided(estimates).some(({ submissions }) =>
+      submissions.some((submission) => submission.type === "request" && history.wouldDisplace(submission)),
+    );
   }
 
   #undecided(estimates: Estimates<Batch>): Batch[] {

@@ -160,6 +160,9 @@ test("a ticket outlives the replica that gave it, and serves only its own client
   expect(await fetchReply(client({ via: one, clientId: "owner" }), "Add", ticket)).toMatchObject({ count: 1 });
   expect(await fetchReply(plain(other), "Add", ticket, { metadata })).toMatchObject({ count: 1 });
   await expect(fetchReply(submitter, "Echo", failing, { metadata })).rejects.toMatchObject({ details: "mine" });
+  await expect(fetchReply(plain(other), "Nothing", ticket, { metadata })).rejects.toMatchObject({
+    code: status.NOT_FOUND,
+  });
   await expect(fetchReply(submitter, "Add", ticket)).rejects.toMatchObject({ code: status.NOT_FOUND });
   cluster.start(id);
 });

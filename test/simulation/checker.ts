@@ -25,6 +25,7 @@ export class Checker {
   /** The name of each instance's decision. */
   decisions = [undefined];
   members = [];
+  votersChangedAt = -1;
   unstable = [];
   /** By position: what each replica's executor has produced there. */
   #finished = [];
@@ -201,6 +202,8 @@ export class Checker {
     }
     this.#compare(before.slice(stable.length), unstable, removed, decision.first.rules);
     for (const { reason } of removed) this.world.mark(`removed: ${reason}`);
+    const voterIds = (list) => String(list.flatMap(({ id, voter }) => (voter ? [id] : [])));
+    if (voters > 0 && voterIds(members) !== voterIds(this.members)) this.votersChangedAt = this.decisions.length - 1;
     this.members = members;
     this.unstable = unstable;
   }
@@ -224,11 +227,14 @@ export class Checker {
     // Given that order, only a more urgent request, a promotion or a removal can change what precedes a request.
     let same = 0;
     while (same < before.length && before[same].serial === after[same]?.serial) same++;
-    // A request that came and went in one decision overlapped those that it outranks.
-    const passing = removed.filter(({ entry }) => !before.some(({ serial }) => serial === entry.serial));
+    // A request that came, or was promoted, and went in one decision overlapped those that it outranks.
+    const passing = removed.filter(
+      ({ entry }) => entry.promoted || !before.some(({ serial }) => serial === entry.serial),
+    );
     const outranked = (old) =>
       passing.some(
-        ({ entry: { request } }) => (request.priority - urgencyOf(old) || request.rank - old.request.rank) < 0,
+        ({ entry: { request, promoted } }) =>
+          promoted || (request.priority - urgencyOf(old) || request.rank - old.request.rank) < 0,
       );
     for (const [index, old] of before.entries()) {
       if (index >= same || outranked(old)) this.#disturbed.set(old.serial, (this.#disturbed.get(old.serial) ?? 0) + 1);

@@ -1,5 +1,6 @@
 import { selectDetector } from "../../src/detection/select.js";
 import { demand } from "./checker.js";
+import { loggedIn } from "./disk.js";
 import { FAULTS } from "./faults.js";
 import { Kind } from "./machine.js";
 import { pickPolicy } from "./policies.js";
@@ -118,7 +119,10 @@ function healableMajority(world) {
   const { members } = world.checker;
   const settled = world.replicas.length === members.length && members.every(({ voter }) => voter);
   if (!settled || world.replicas.some(({ leaving }) => leaving)) return undefined;
-  const whole = world.replicas.filter(({ log, forgetful }) => log.journal.durable.trusted && !forgetful);
+  const knowsVoters = (log) => loggedIn(log.journal.durable) > world.checker.votersChangedAt;
+  const whole = world.replicas.filter(
+    ({ log, forgetful }) => log.journal.durable.trusted && !forgetful && knowsVoters(log),
+  );
   const needed = Math.floor(members.length / 2) + 1;
   return whole.length < needed ? undefined : world.random.shuffled(whole).slice(0, needed);
 }

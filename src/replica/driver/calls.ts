@@ -1,11 +1,14 @@
+import { ByNumber } from "../../base/by-number.js";
 import { decode } from "../../base/codec.js";
 import { type Outcome, type Reply, replyCodec, success } from "../../execution/call.js";
 import { ADMIN_PRIORITY, type Request, type Submission } from "../../scheduling/decision.js";
 import type { Entry } from "../../scheduling/history.js";
 import type { Applied } from "../../scheduling/schedule.js";
+import type { Released } from "../../scheduling/scheduler.js";
 import type { Parcel } from "../../scheduling/session.js";
 import type { Context } from "./context.js";
 import { Deadlines } from "./deadlines.js";
+import type { PositionedReply } from "./peer-message.js";
 import { NO_MAJORITY_REPLY, REMOVED, stopping, timedOut, unplaced } from "./refusals.js";
 
 /** Where a call spent its time, as its entry replica saw it. A moment that never came is undefined. */
@@ -39,6 +42,7 @@ class Waiter implements Parcel, Trace {
   position = 0;
   askAt = 0;
   ended = false;
+  slot = -1;
   votes: Map<string, Buffer> | undefined;
   decidedAt: number | undefined;
   executedAt: number | undefined;
@@ -74,8 +78,9 @@ class Waiter implements Parcel, Trace {
 
 /** The calls that entered at this replica, from submission to their answer. */
 export class Calls {
-  readonly sent = new Map<number, Waiter>();
-  readonly #stable = new Map<number, Waiter>();
+  readonly sent = new ByNumber<Waiter>();
+  /** Some have ended since. */
+  #stable: Waiter[] = [];
   readonly #open = new Deadlines<Waiter>();
   #withdrawn = 0;
 
@@ -104,7 +109,7 @@ export class Calls {
       if (waiter === undefined) continue;
       waiter.position = position;
       waiter.askAt = waiter.options.await === "majority" ? now : now + ASK_AFTER_MS;
-      this.#stable.set(position, waiter);
+      this.#stable.push(waiter);
     }
     for (const { entry, reason } of removed) {
       const waiter = this.#waiterOf(entry);
@@ -124,10 +129,21 @@ export class Calls {
     if (waiter !== undefined) waiter.rollbacks++;
   }
 
-  /** A stable reply, from this replica's executor or from a faster one. */
-  replied(from: string, position: number, reply: Buffer): void {
-    const waiter = this.#stable.get(position);
-    if (waiter === undefined) return;
+  released({ entry, reply }: Released): void {
+    const waiter = this.#waiterOf(entry);
+    if (waiter !== undefined) this.#replied(waiter, this.context.settings.self.id, reply);
+  }
+
+  /** Stable replies from a replica whose executor is ahead of ours. */
+  peerReplied(from: string, replies: readonly PositionedReply[]): void {
+    const byPosition = new Map(replies.map(({ position, reply }) => [position, reply]));
+    for (const waiter of this.#stable) {
+      const reply = byPosition.get(waiter.position);
+      if (reply !== undefined) this.#replied(waiter, from, reply);
+    }
+  }
+
+  #replied(waiter: Waiter, from: string, reply: Buffer): void {
     if (waiter.options.await === "majority") {
       const { roster } = this.context.schedule;
       waiter.votes ??= new Map();
@@ -147,11 +163,13 @@ export class Calls {
   step(now: number): void {
     for (const waiter of this.#open.due(now)) {
       const outcome = timedOut(this.context.consensus.coordinator !== undefined, fateOf(waiter));
+      if (!this.#open.has(waiter)) continue;
       this.#abandon(waiter);
       waiter.answer(unplaced(outcome, waiter.priority), waiter);
     }
     const positions: number[] = [];
-    for (const waiter of this.#stable.values()) {
+    if (this.#stable.length > 0) this.#stable = this.#stable.filter((waiter) => !waiter.ended);
+    for (const waiter of this.#stable) {
       if (now < waiter.askAt) continue;
       // A reply that is long in coming is asked for less often.
       waiter.askAt = now + Math.max(ASK_AFTER_MS, (now - waiter.submittedAt) / 8);
@@ -162,7 +180,7 @@ export class Calls {
 
   stop(): void {
     for (const waiter of this.#open.due(Number.POSITIVE_INFINITY)) {
-      this.#open.delete(waiter);
+      if (!this.#open.delete(waiter)) continue;
       waiter.ended = true;
       waiter.answer(unplaced(stopping(fateOf(waiter)), waiter.priority), waiter);
     }
@@ -196,8 +214,7 @@ export class Calls {
 
   #end(waiter: Waiter): void {
     waiter.ended = true;
-    this.sent.delete(waiter.sequence);
-    this.#stable.delete(waiter.position);
+    this.sent.take(waiter.sequence);
   }
 }
 

@@ -99,7 +99,7 @@ export class Driver implements Context {
     };
     this.#order = new OrderAgreement(this.schedule, this.session, settings.rules, stamps, now);
     this.consensus = new Consensus({
-      agreement: together(this.#order, new GepAgreement(this.schedule, this.scheduler)),
+      agreement: together(this.#order, new GepAgreement(this.schedule, this.scheduler, this.#order)),
       around: this.#surroundings(log),
       outputs: this.#outputs(log),
       stored,
@@ -261,7 +261,7 @@ export class Driver implements Context {
         break;
       }
       case "replies":
-        for (const { position, reply } of message.replies) this.calls.replied(from, position, reply);
+        this.calls.peerReplied(from, message.replies);
         break;
       case "probe":
         if (this.consensus.voting) this.send(from, { ...message, type: "probed", logged: this.consensus.logged });
@@ -330,7 +330,7 @@ export class Driver implements Context {
     for (const released of replies) {
       this.divergence.released(released);
       this.#recent.add(released.position, released.reply);
-      if (!this.#ended) this.calls.replied(this.settings.self.id, released.position, released.reply);
+      if (!this.#ended) this.calls.released(released);
     }
     this.outbox.whenDurable(() => this.host.observe({ type: "released", replies }));
   }

@@ -1,4 +1,4 @@
-import type { Command, ExecutorLink, Job, Report } from "../../execution/protocol.js";
+import type { Command, ExecutorLink, Job, Report, RequestName } from "../../execution/protocol.js";
 import { ADMIN_PRIORITY, type Submission } from "../../scheduling/decision.js";
 import type { Entry } from "../../scheduling/history.js";
 import type { Scheduler } from "../../scheduling/scheduler.js";
@@ -60,10 +60,10 @@ export class ExecutorFeed {
   }
 
   /** Looks in the reply table. `done` is not called if the executor dies first. */
-  recall(clientId: string, requestId: string, done: (recalled: Recalled) => void): void {
+  recall({ clientId, requestId, method }: RequestName, done: (recalled: Recalled) => void): void {
     if (this.#executor === undefined) return;
     this.#recalls.set(++this.#queries, done);
-    this.#commands.push({ type: "recall", query: this.#queries, clientId, requestId });
+    this.#commands.push({ type: "recall", query: this.#queries, clientId, requestId, method });
     this.context.host.wake();
   }
 

@@ -1,6 +1,6 @@
 import type { Outcome, Reply } from "../../execution/call.js";
 import type { Context } from "./context.js";
-import { Deadlines } from "./deadlines.js";
+import { Deadlines, type Expiring } from "./deadlines.js";
 import type { ExecutorFeed } from "./executor-feed.js";
 import type { ReadBarrier } from "./read-barrier.js";
 import { stopping, timedOut, unplaced } from "./refusals.js";
@@ -8,13 +8,12 @@ import { stopping, timedOut, unplaced } from "./refusals.js";
 export interface ReadOptions {
   readonly priority: number;
   readonly timeoutMs: number;
-  /** Runs on the committed state, which by then holds `position`. Returns a function that abandons the run. */
-  run(done: (outcome: Outcome) => void, position: number): () => void;
+  /** Runs on the committed state. Returns a function that abandons the run. */
+  run(done: (outcome: Outcome) => void): () => void;
 }
 
-interface Read {
+interface Read extends Expiring {
   readonly options: ReadOptions;
-  readonly giveUpAt: number;
   readonly answer: (reply: Reply) => void;
   position: number;
   abandonRun: (() => void) | undefined;
@@ -23,9 +22,9 @@ interface Read {
 /** Linearizable reads that write nothing: pass the barrier, wait for a commit that covers it, then run. */
 export class Reads {
   readonly #open = new Deadlines<Read>();
-  readonly #beforeBarrier = new Set<Read>();
-  readonly #beforeCommit = new Set<Read>();
-  #inBarrier: Set<Read> | undefined;
+  #beforeBarrier: Read[] = [];
+  #beforeCommit: Read[] = [];
+  #inBarrier = false;
 
   constructor(
     private readonly context: Context,
@@ -40,34 +39,31 @@ export class Reads {
   /** Returns a function that cancels the read, which then gets no answer. */
   read(options: ReadOptions, answer: (reply: Reply) => void): () => void {
     const { host } = this.context;
-    const read: Read = {
-      options,
-      giveUpAt: host.now() + options.timeoutMs,
-      answer,
-      position: 0,
-      abandonRun: undefined,
-    };
+    const giveUpAt = host.now() + options.timeoutMs;
+    const read: Read = { options, giveUpAt, slot: -1, answer, position: 0, abandonRun: undefined };
     this.#open.add(read);
-    this.#beforeBarrier.add(read);
+    this.#beforeBarrier.push(read);
     host.wake();
-    return () => this.#abandon(read);
+    return () => void this.#abandon(read);
   }
 
   step(now: number): void {
     for (const read of this.#open.due(now)) {
       this.#refuse(read, timedOut(this.context.consensus.coordinator !== undefined, "not-run"));
     }
-    this.#runCommitted();
-    if (this.#inBarrier || this.#beforeBarrier.size === 0) return;
-    const reads = new Set(this.#beforeBarrier);
-    this.#beforeBarrier.clear();
-    this.#inBarrier = reads;
+    if (this.#beforeCommit.length > 0) this.#runCommitted();
+    // With no majority the barrier stays shut, and reads that have given up must not pile up before it.
+    if (this.#beforeBarrier.length > 2 * this.#open.size) {
+      this.#beforeBarrier = this.#beforeBarrier.filter((read) => this.#open.has(read));
+    }
+    if (this.#inBarrier || this.#beforeBarrier.length === 0) return;
+    const reads = this.#beforeBarrier;
+    this.#beforeBarrier = [];
+    this.#inBarrier = true;
     this.barrier.wait((gep) => {
-      this.#inBarrier = undefined;
-      for (const read of reads) {
-        read.position = gep;
-        this.#beforeCommit.add(read);
-      }
+      this.#inBarrier = false;
+      for (const read of reads) read.position = gep;
+      this.#beforeCommit.push(...reads);
       this.context.host.wake();
     });
   }
@@ -77,33 +73,35 @@ export class Reads {
   }
 
   #runCommitted(): void {
-    let wanted: { position: number; priority: number } | undefined;
-    for (const read of this.#beforeCommit) {
-      const { position, options } = read;
-      if (position > this.feed.scheduler.committed) {
-        wanted ??= { position, priority: options.priority };
-        wanted.priority = Math.min(wanted.priority, options.priority);
-        continue;
+    const reads = this.#beforeCommit;
+    let priority = Number.POSITIVE_INFINITY;
+    this.#beforeCommit = [];
+    for (const read of reads) {
+      if (!this.#open.has(read)) continue;
+      if (read.position <= this.feed.scheduler.committed) this.#run(read);
+      else {
+        this.#beforeCommit.push(read);
+        priority = Math.min(priority, read.options.priority);
       }
-      this.#beforeCommit.delete(read);
-      const done = (outcome: Outcome): void => {
-        if (this.#open.delete(read)) read.answer({ position, priority: options.priority, outcome });
-      };
-      read.abandonRun = options.run(done, position);
     }
-    if (wanted) this.feed.wantCommit(wanted.position, wanted.priority);
+    const [oldest] = this.#beforeCommit;
+    if (oldest !== undefined) this.feed.wantCommit(oldest.position, priority);
+  }
+
+  #run(read: Read): void {
+    const { position, options } = read;
+    read.abandonRun = options.run((outcome) => {
+      if (this.#open.delete(read)) read.answer({ position, priority: options.priority, outcome });
+    });
   }
 
   #refuse(read: Read, outcome: Outcome): void {
-    this.#abandon(read);
-    read.answer(unplaced(outcome, read.options.priority));
+    if (this.#abandon(read)) read.answer(unplaced(outcome, read.options.priority));
   }
 
-  #abandon(read: Read): void {
-    if (!this.#open.delete(read)) return;
-    this.#beforeBarrier.delete(read);
-    this.#inBarrier?.delete(read);
-    this.#beforeCommit.delete(read);
-    read.abandonRun?.();
+  #abandon(read: Read): boolean {
+    const wasOpen = this.#open.delete(read);
+    if (wasOpen) read.abandonRun?.();
+    return wasOpen;
   }
 }

@@ -1,11 +1,11 @@
 import type { PeerCertificate } from "node:tls";
 import type { Metadata, ServerDuplexStream } from "@grpc/grpc-js";
+import { ByNumber } from "../../base/by-number.js";
 import { decode, encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { type Call, Code, type Outcome, refusal } from "../../execution/call.js";
 import type { MethodInfo } from "../../execution/service.js";
 import type { GroupView } from "../gateway.js";
-import { ByNumber } from "./by-number.js";
 import { type Entrance, invalid, SHUTTING_DOWN, Visit } from "./entrance.js";
 import {
   type BatchedCall,

@@ -120,7 +120,10 @@ class MethodCall {
   #fetch(clientId: string, ticket: string, timeoutMs = DEFAULT_FETCH_TIMEOUT_MS): void {
     const fields = parseTicket(ticket);
     if (fields === undefined) this.#visit.refuse(invalid(`${Key.ticket} is not a ticket`));
-    else this.#visit.awaits(this.entrance.gateway.fetch({ clientId, ...fields }, timeoutMs, this.#visit.answer));
+    else
+      this.#visit.awaits(
+        this.entrance.gateway.fetch({ ...fields, clientId, method: this.method.path }, timeoutMs, this.#visit.answer),
+      );
   }
 
   #respond(reply: Reply): void {

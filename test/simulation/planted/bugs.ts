@@ -153,7 +153,7 @@ export const BUGS = [
     test: "Algorithm 1 line 31",
     file: "agreement/coordinator.ts",
     right: "if (!this.established(roster, decided)) return undefined;",
-    wrong: "if (!this.established(roster, decided) && !this.agreement.early(this.#estimates)) return undefined;",
+    wrong: "if (!this.established(roster, decided) && !this.agreement.early(this.#estimates, now)) return undefined;",
   },
   {
     name: "Algorithm 7, line 15, as printed",
