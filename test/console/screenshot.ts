@@ -29,7 +29,8 @@ try {
     ...[1, 2, 3, 4].map(() => keepCalling("pricing", 20, "Reprice", { percent: 5, durationMs: 50 })),
   ];
   const page = await browser.newPage({ viewport: { width: 1200, height: 800 } });
-  const shoot = (name) => page.screenshot({ path: join(folder, `${name}.png`), fullPage: true });
+  const shoot = (name) =>
+    page.screenshot({ path: join(folder, `${name}.png`), fullPage: true, animations: "disabled" });
   const stopAtOvertaking = async () => {
     await page.locator("#replay li", { hasText: /payments.*overtakes.*rolled back/ }).click({ timeout: 60_000 });
     await sleep(1300);

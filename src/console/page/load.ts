@@ -15,15 +15,21 @@ export class LoadPanel implements Panel {
   constructor() {
     const head = [
       h("th", "Priority"),
-      h("th.number", "Calls/s"),
+      h("th.number", "Calls"),
       h("th", "Median – p99"),
       h("th.trend", `p99, ${TREND_SECONDS} s`),
       h("th.number", "Queue"),
-      h("th.number", "Undone/s"),
-      h("th.number", "Refused/s"),
+      h("th.number", "Undone"),
+      h("th.number", "Refused"),
     ];
     const table = h(".scroll", h("table", h("thead", h("tr", ...head)), this.#rows));
-    this.element = section("load", "By priority", "The whole group, over the last 5 seconds.", table, this.#empty);
+    this.element = section(
+      "load",
+      "By priority",
+      "The whole group over 5 seconds, with rates per second.",
+      table,
+      this.#empty,
+    );
   }
 
   show(frame: Frame): void {

@@ -33,10 +33,11 @@ function nameOf({ id, address, consoleUrl }: ReplicaView, { self }: GroupFrame):
 
 function describe({ id, voter, suspected, report }: ReplicaView, group: GroupFrame): HTMLElement[] {
   const suspecters = group.replicas.filter((other) => other.report?.suspects.includes(id)).map((other) => other.id);
-  const heard = report === undefined ? h("span.pill", "heard") : h("span.pill.warn", "not ready");
-  const parts = [suspected ? h("span.pill.bad", "suspected") : report?.ready ? h("span.pill.good", "ready") : heard];
+  const parts: HTMLElement[] = [];
+  if (report !== undefined) parts.push(report.ready ? h("span.pill.good", "ready") : h("span.pill.warn", "not ready"));
+  else if (!suspected) parts.push(h("span.pill", "no report"));
   if (id === group.coordinator) parts.push(h("span.pill.accent", `coordinator · round ${count(group.round)}`));
   if (!voter) parts.push(h("span.pill", "joining"));
-  if (suspecters.length > 0) parts.push(h("span.problem", `suspected by ${suspecters.join(", ")}`));
+  if (suspecters.length > 0) parts.push(h("span.pill.bad", `suspected by ${suspecters.join(", ")}`));
   return parts;
 }

@@ -10,7 +10,7 @@ export class SignIn {
   readonly #problem = make("p", { className: "problem", role: "alert" });
   readonly form = make(
     "form",
-    { id: "sign-in", hidden: true, onsubmit: (event) => void this.#submit(event) },
+    { className: "card", hidden: true, onsubmit: (event) => void this.#submit(event) },
     h("h2", "Admin token"),
     this.#hint,
     h(".fields", this.#token, h("button.primary", "Sign in")),

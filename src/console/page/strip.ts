@@ -3,6 +3,7 @@ import type { Cell, Scene } from "./frames.js";
 
 const SLOT_PX = 78;
 const NARROW_SLOT_PX = 54;
+const GAP_PX = 6;
 const MAX_SLOTS = 16;
 
 export interface Direction {
@@ -23,10 +24,13 @@ export class Strip {
   readonly element = h(".strip", this.#slots, this.#row, this.#lanes, h(".gep", this.#gep), this.#more);
   readonly #cells = new Map<number, HTMLElement>();
   #newest = 0;
+  #origin = 1;
   #drawn: readonly [Scene, Direction] | undefined;
 
   constructor() {
-    new ResizeObserver(() => this.#drawn && this.draw(...this.#drawn)).observe(this.element);
+    new ResizeObserver(() => this.#drawn && this.draw(this.#drawn[0], { ...this.#drawn[1], moveMs: 0 })).observe(
+      this.element,
+    );
   }
 
   draw(scene: Scene, direction: Direction): void {
@@ -61,12 +65,16 @@ export class Strip {
   #drawCells({ cells, first, gep, leps }: Scene, { cast, moveMs }: Direction, origin: number, slots: number): void {
     const lep = leps.find(({ self }) => self)?.lep ?? 0;
     const gone = new Map(this.#cells);
+    const shift = origin - this.#origin;
+    this.#origin = origin;
+    if (moveMs === 0) for (const animation of this.#row.getAnimations({ subtree: true })) animation.finish();
     for (const [index, cell] of cells.entries()) {
       const position = first + index;
       const slot = position - origin;
       if (slot < -1 || slot > slots) continue;
       gone.delete(cell.serial);
-      const element = this.#cells.get(cell.serial) ?? this.#add(cell);
+      const known = this.#cells.get(cell.serial);
+      const element = known ?? this.#add(cell);
       const state = position <= gep ? "stable" : position <= lep ? "executed" : position === lep + 1 ? "running" : "";
       const undone = cell.rollbacks > 0 && position > Math.max(lep + 1, gep);
       element.className = `cell p${cell.priority} ${state || (undone ? "undone" : "waiting")}`;
@@ -74,8 +82,9 @@ export class Strip {
       element.title = `${count(position)}: ${cell.method} by ${nameOf(cell)}, priority ${cell.priority}`;
       element.dataset.rollbacks = cell.rollbacks > 0 ? `↺${cell.rollbacks > 1 ? cell.rollbacks : ""}` : "";
       vary(element, { slot });
+      if (known !== undefined || moveMs === 0) continue;
       const passed = cell.serial > this.#newest ? cells.slice(index + 1).filter((c) => this.#cells.has(c.serial)) : [];
-      if (passed.length > 0) leap(element, Math.min(passed.length, slots - slot), moveMs);
+      arrive(element, shift, Math.min(passed.length, slots - slot), moveMs);
     }
     this.#newest = Math.max(0, ...cells.map(({ serial }) => serial));
     for (const [serial, element] of gone) {
@@ -97,7 +106,9 @@ export class Strip {
     for (const [index, { id, self, lep }] of leps.entries()) {
       const lane = this.#lanes.children[index] as HTMLElement;
       const lag = lep !== undefined && gep - lep > 1 ? ` · ${count(gep - lep)} behind` : "";
-      vary(lane, { lep: lep === undefined ? 0 : edgeOf(lep) }).classList.toggle("self", self);
+      vary(lane, {
+        lep: lep === undefined ? 0 : edgeOf(lep),
+      }).className = `lane ${self ? "self" : lep === undefined ? "silent" : ""}`;
       setText(
         lane.lastElementChild as Element,
         `${id} · ${lep === undefined ? "no report" : `LEP ${count(lep)}`}${lag}`,
@@ -110,11 +121,10 @@ export function nameOf({ client, priority }: Cell): string {
   return client || (priority >= 1 && priority <= 9 ? "anonymous" : "system");
 }
 
-/** From the end of the queue, over those that it passes. */
-function leap(element: HTMLElement, passed: number, duration: number): void {
+/** It rides in with the row, which moves by `shift` slots, and leaps from the end over those that it has `passed`. */
+function arrive(element: HTMLElement, shift: number, passed: number, duration: number): void {
   if (matchMedia("(prefers-reduced-motion: reduce)").matches) return;
-  const from = `${passed * 100}%`;
-  const path = [`${from} 0`, `${from} -36%`, "0 -36%", "0 0"];
-  const offsets = [0, 0.15, 0.8, 1];
-  element.animate({ translate: path, offset: offsets, zIndex: [2, 2] }, { duration, easing: "ease-in-out" });
+  const from = `calc(${shift + passed} * (100% + ${GAP_PX}px))`;
+  const leap = { translate: [from, `${from} -36%`, "0 -36%", "0"], offset: [0, 0.15, 0.8, 1], zIndex: [2, 2, 2, 2] };
+  element.animate(passed > 0 ? leap : { translate: [from, "0"] }, { duration, easing: "ease-in-out" });
 }
