@@ -6,13 +6,11 @@ export const HANDLERS = ["async", "busy loop"] as const;
 export const TRICKLE_WORK_MS = [1, 10, 50];
 export const TRICKLE_RATES = [20, 100, 500];
 
-export interface Results {
-  /** By scheduler, one for each of HANDLERS. */
-  readonly overloads: Map<string, Overload[]>;
-  /** By TRICKLE_WORK_MS, then by TRICKLE_RATES. */
-  readonly trickles: number[][];
-  readonly peaks: Map<string, Peak>;
-}
+/** By scheduler, one for each of HANDLERS. */
+export type Overloads = Map<string, Overload[]>;
+/** By TRICKLE_WORK_MS, then by TRICKLE_RATES. */
+export type Trickles = number[][];
+export type Peaks = Map<string, Peak>;
 
 function table(head: readonly string[], rows: readonly (readonly (string | number)[])[]): string {
   const cells = [head, ...rows].map((row) => row.map(String));
@@ -23,7 +21,7 @@ function table(head: readonly string[], rows: readonly (readonly (string | numbe
 
 const percent = (share: number): string => `${Math.round(100 * share)}%`;
 
-function overloadText({ overloads }: Results): string {
+function overloadText(overloads: Overloads): string {
   const rows = HANDLERS.flatMap((handler, index) =>
     Array.from(overloads, ([scheduler, { [index]: r }]) => [
       handler,
@@ -64,7 +62,7 @@ function overloadText({ overloads }: Results): string {
   ].join("\n\n");
 }
 
-function trickleText({ trickles }: Results): string {
+function trickleText(trickles: Trickles): string {
   const head = ["Finished a second", ...TRICKLE_RATES.map((rate) => `${rate} urgent calls a second`)];
   return table(
     head,
@@ -72,7 +70,7 @@ function trickleText({ trickles }: Results): string {
   );
 }
 
-function peakText({ peaks }: Results): string {
+function peakText(peaks: Peaks): string {
   const fifoCents = peaks.get("FIFO")?.revenueCents ?? 0;
   const rows = Array.from(peaks, ([policy, { buyers, orders, revenueCents, browsers, browsersServed }]) => [
     policy,
@@ -84,25 +82,37 @@ function peakText({ peaks }: Results): string {
   return table(["Policy", "Buyers who paid", "Browsers who stayed", "Revenue", "Against FIFO"], rows);
 }
 
-/** Markdown tables, by the name of their place in the docs. A part that was not run is left out. */
-export function sectionsOf(results: Results): Record<string, string> {
-  return {
-    ...(results.overloads.size > 0 && { overload: overloadText(results), trickle: trickleText(results) }),
-    ...(results.peaks.size > 0 && { peak: peakText(results) }),
-  };
+/** Markdown by the name of its place in the docs, and the panels of a chart. */
+export interface Report {
+  readonly sections: Readonly<Record<string, string>>;
+  readonly panels: readonly Panel[];
 }
 
-export function panelsOf({ overloads, peaks }: Results): Panel[] {
-  const byHandler = (title: string, pick: (result: Overload) => number): Panel => ({
+export function overloadReport(overloads: Overloads, trickles: Trickles): Report {
+  const byHandler = (title: string, pick: (result: Overload) => number, logarithmic = false): Panel => ({
     title,
+    logarithmic,
     categories: [...overloads.keys()],
     series: HANDLERS.map((name, index) => ({ name, values: Array.from(overloads.values(), (r) => pick(r[index])) })),
   });
-  const revenue = Array.from(peaks.values(), ({ revenueCents }) => revenueCents / 100);
-  return [
-    { ...byHandler("Priority-1 p99 in ms, on a log scale (lower is better)", ({ p99Ms }) => p99Ms), logarithmic: true },
-    byHandler("Priority-9 requests finished a second (of at most 5)", ({ finishedPerSecond }) => finishedPerSecond),
+  const panels = [
+    byHandler("Priority-1 p99 in ms (log scale)", ({ p99Ms }) => p99Ms, true),
+    byHandler("Priority-1 p50 in ms (log scale)", ({ p50Ms }) => p50Ms, true),
+    byHandler("Priority-9 requests finished a second, of at most 5", ({ finishedPerSecond }) => finishedPerSecond),
     byHandler("Executor time spent on undone work, in percent", ({ wasted }) => 100 * wasted),
-    { title: "Revenue at a shop's peak", categories: [...peaks.keys()], series: [{ values: revenue }] },
   ];
+  return { sections: { overload: overloadText(overloads), trickle: trickleText(trickles) }, panels };
+}
+
+export function peakReport(peaks: Peaks): Report {
+  const byPolicy = (title: string, pick: (result: Peak) => number): Panel => ({
+    title,
+    categories: [...peaks.keys()],
+    series: [{ values: Array.from(peaks.values(), pick) }],
+  });
+  const panels = [
+    byPolicy("Revenue", ({ revenueCents }) => revenueCents / 100),
+    byPolicy("Browsers who stayed, in percent", ({ browsers, browsersServed }) => (100 * browsersServed) / browsers),
+  ];
+  return { sections: { peak: peakText(peaks) }, panels };
 }
