@@ -1,8 +1,9 @@
 import { UserError } from "../base/errors.js";
+import { makeProcessor, stateOf } from "./adapters/processor-adapter.js";
 import { dryRun, type Inspect } from "./loading/dry-run.js";
 import { LocalMethods } from "./loading/local-methods.js";
 import type { ServiceModule } from "./loading/module-shape.js";
-import { type MethodDefinition, servicesIn } from "./loading/protos.js";
+import { type MethodDefinition, methodsIn } from "./loading/protos.js";
 import { type LoadedModule, readModule } from "./loading/read-module.js";
 import type { MethodInfo } from "./service.js";
 
@@ -28,9 +29,10 @@ export async function loadService(
 ): Promise<Service> {
   try {
     const loaded = await readModule(source);
-    const definitions = loaded.module.services
-      ? await dryRun(loaded, options.initialState, options.inspect)
-      : [...servicesIn(loaded.packageDefinition).values()].flatMap((service) => Object.values(service));
+    const { services, processor } = loaded.module;
+    if (options.initialState !== undefined && !services) throw new UserError("only services can have an initialState");
+    if (processor) makeProcessor(loaded.module, stateOf(makeProcessor(loaded.module, undefined)));
+    const definitions = services ? await dryRun(loaded, options.initialState, options.inspect) : methodsIn(loaded.packageDefinition);
     const localMethods = new LocalMethods(loaded);
     return { ...loaded, localMethods, methods: describeMethods(loaded.module, definitions, localMethods) };
   } catch (error) {

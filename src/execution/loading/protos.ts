@@ -42,3 +42,7 @@ export function servicesIn(packageDefinition: PackageDefinition): Map<string, Se
   const services = Object.entries(packageDefinition).filter(([, definition]) => typeof definition.format !== "string");
   return new Map(services as unknown as [string, ServiceDefinition][]);
 }
+
+export function methodsIn(packageDefinition: PackageDefinition): MethodDefinition[] {
+  return [...servicesIn(packageDefinition).values()].flatMap((service) => Object.values(service));
+}

@@ -1,0 +1,97 @@
+import { messageOf, UserError } from "../../base/errors.js";
+import type { Call } from "../call.js";
+import { invoke, isThenable } from "../handlers/invoke.js";
+import type { Run } from "../handlers/run.js";
+import { containStrayErrors } from "../handlers/stray-errors.js";
+import type { Processor, ServiceCall, ServiceModule } from "../loading/module-shape.js";
+import { type MethodDefinition, methodsIn } from "../loading/protos.js";
+import type { LoadedModule } from "../loading/read-module.js";
+import type { WriteConnection } from "../sqlite/write-connection.js";
+import { type StateAdapter, unknownMethod } from "./adapter.js";
+import { SavedState } from "./saved-state.js";
+
+/** A processor in the given state, or else in its first. */
+export function makeProcessor(module: ServiceModule, state: Buffer | undefined): Processor {
+  try {
+    const processor = module.processor?.();
+    if (![processor?.dispatch, processor?.getState, processor?.setState].every((part) => typeof part === "function")) {
+      throw new Error("it must return an object with the functions dispatch, getState and setState");
+    }
+    if (state !== undefined) processor?.setState(state);
+    return processor as Processor;
+  } catch (error) {
+    throw new UserError(`processor() cannot be set up: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+export function stateOf(processor: Processor): Buffer {
+  const state = processor.getState();
+  if (typeof state === "string") return Buffer.from(state);
+  if (state instanceof Uint8Array) return Buffer.from(state);
+  throw new UserError("a processor's getState() must return a string or bytes");
+}
+
+/** The Processor of Aragão's thesis: state in memory, with a checkpoint after each request. */
+export class ProcessorAdapter implements StateAdapter {
+  readonly #saved: SavedState;
+  readonly #methods: Map<string, MethodDefinition>;
+  #processor: Processor | undefined;
+
+  constructor(
+    private readonly loaded: LoadedModule,
+    private readonly connection: WriteConnection,
+  ) {
+    containStrayErrors();
+    this.#saved = new SavedState(connection);
+    this.#methods = new Map(methodsIn(loaded.packageDefinition).map((method) => [method.path, method]));
+  }
+
+  start(call: Call, run: Run): void {
+    const definition = this.#methods.get(call.method);
+    if (definition === undefined) throw unknownMethod(call.method);
+    this.#processor ??= makeProcessor(this.loaded.module, this.#saved.load());
+    const processor = this.#processor;
+    const handle = (serverCall: unknown): unknown => this.#dispatch(processor, definition, serverCall as ServiceCall);
+    run.execute(() => invoke({ definition, handle, answersBy: "return" }, call, run));
+  }
+
+  /** A new object rather than setState on the old one, which an interrupted request may go on changing. */
+  rolledBack(): void {
+    this.#processor = undefined;
+  }
+
+  reset(): void {
+    this.rolledBack();
+  }
+
+  close(): void {}
+
+  #dispatch(
+    processor: Processor,
+    { path, requestStream, responseStream }: MethodDefinition,
+    call: ServiceCall,
+  ): unknown {
+    const finish = (reply: unknown): unknown => {
+      this.#save(stateOf(processor));
+      return responseStream ? Array.from((reply ?? []) as Iterable<unknown>) : reply;
+    };
+    const dispatch = (request: unknown): unknown => {
+      const reply = processor.dispatch(path, request, call);
+      return isThenable(reply) ? reply.then(finish) : finish(reply);
+    };
+    if (requestStream) return call.toArray().then(dispatch);
+    // In a promise, so that a stream's exception becomes its status as a unary one does.
+    return responseStream ? Promise.resolve(call.request).then(dispatch) : dispatch(call.request);
+  }
+
+  #save(state: Buffer): void {
+    this.connection.enter();
+    try {
+      this.#saved.save(state);
+    } catch (error) {
+      throw this.connection.failed(error);
+    } finally {
+      this.connection.leave();
+    }
+  }
+}
