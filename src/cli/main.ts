@@ -12,6 +12,7 @@ const COMMANDS = new Map<string, CommandFile>([
   ["demo", () => import("./commands/demo.js")],
   ["init", () => import("./commands/init.js")],
   ["dev", () => import("./commands/dev.js")],
+  ["check", () => import("./commands/check.js")],
   ["load", () => import("./commands/load.js")],
   ["group", () => import("./commands/group.js")],
   ["monitor", () => import("./commands/monitor.js")],

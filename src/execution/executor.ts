@@ -163,6 +163,7 @@ export class Executor {
         return;
       }
       if (this.#started.length === 0) this.#commitDueAt = now + (this.options.commitEveryMs ?? COMMIT_EVERY_MS);
+      if (this.#lep <= this.#stable) this.machine.settle?.();
       this.#start(next, now);
     }
   }

@@ -32,7 +32,9 @@ export async function loadService(
     const { services, processor } = loaded.module;
     if (options.initialState !== undefined && !services) throw new UserError("only services can have an initialState");
     if (processor) makeProcessor(loaded.module, stateOf(makeProcessor(loaded.module, undefined)));
-    const definitions = services ? await dryRun(loaded, options.initialState, options.inspect) : methodsIn(loaded.packageDefinition);
+    const definitions = services
+      ? await dryRun(loaded, options.initialState, options.inspect)
+      : methodsIn(loaded.packageDefinition);
     const localMethods = new LocalMethods(loaded);
     return { ...loaded, localMethods, methods: describeMethods(loaded.module, definitions, localMethods) };
   } catch (error) {

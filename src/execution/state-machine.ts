@@ -54,6 +54,10 @@ export class StateMachine implements Machine {
     this.adapter.rolledBack();
   }
 
+  settle(): void {
+    this.connection.settle();
+  }
+
   commit({ position, replies, forgotten }: Commit): void {
     const { connection } = this;
     this.beforeCommit();

@@ -3,7 +3,8 @@ import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { scratchFolder } from "../support/scratch.js";
 import { until } from "../support/wait.js";
-import { Bench, MODES } from "./harness.js";
+import { MODES, startBench } from "./harness.js";
+import { storm } from "./storm.js";
 
 /** Appends a job whose first run does `body` and whose next run answers "again". Resolves once it has started. */
 async function startStuck(bench, body) {
@@ -32,7 +33,7 @@ async function expectOvertaken(bench, position) {
 
 describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
   test("is told, is not waited for, and cannot write while another request runs", async () => {
-    const bench = await Bench.start({ isolated });
+    const bench = await startBench({ isolated });
     const log = join(scratchFolder(), "log");
     const position = await startStuck(
       bench,
@@ -56,7 +57,7 @@ describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
   });
 
   test("gives way to a more urgent reader's commit", async () => {
-    const bench = await Bench.start({ isolated });
+    const bench = await startBench({ isolated });
     const written = bench.append(
       bench.script(({ note }) => note("written")),
       9,
@@ -71,7 +72,7 @@ describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
   });
 
   test("does not leave Kysely locked", async () => {
-    const bench = await Bench.start({ isolated });
+    const bench = await startBench({ isolated });
     const kysely = `({ built, db, require }) => {
       const { Kysely, SqliteDialect } = require("kysely");
       return built.kysely ??= new Kysely({ dialect: new SqliteDialect({ database: db }) });
@@ -95,7 +96,6 @@ describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
 });
 
 describe("isolated execution stops", () => {
-  let bench: Bench;
   const spin = "() => { for (;;); }";
   test.each([
     ["a busy loop", spin],
@@ -113,7 +113,7 @@ describe("isolated execution stops", () => {
     ["a runaway regular expression", "() => /(a+)+$/.test('a'.repeat(60) + 'b')"],
     ["a blocking wait", "() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)"],
   ])("%s", async (_, body) => {
-    bench = await Bench.start({ isolated: true });
+    const bench = await startBench({ isolated: true });
     await expectOvertaken(bench, await startStuck(bench, body));
     const timers = ({ sleep }) => sleep(1).then(() => new Promise((resolve) => setImmediate(resolve, "alive")));
     expect(await bench.value(timers)).toBe("alive");
@@ -121,22 +121,26 @@ describe("isolated execution stops", () => {
 });
 
 describe("isolated execution", () => {
+  test("leaves no trace of interruptions at random moments", async () => {
+    expect(await storm(300)).toMatchObject({ equal: true });
+  });
+
   test("reports a result although the next handler never yields, and closes all the same", async () => {
-    const bench = await Bench.start({ isolated: true });
+    const bench = await startBench({ isolated: true });
     const [quick, endless] = ["() => 'x'.repeat(3_000_000)", "() => { for (;;); }"].map((s) =>
       bench.job(bench.script(s)),
     );
     bench.rewrite(3, [quick, endless]);
     expect((await bench.outcome(3)).value).toHaveLength(3_000_000);
     await bench.execution.close();
-    expect(await (await Bench.start({ stateFile: bench.stateFile })).value(({ note }) => note("a").changes)).toBe(1);
+    expect(await (await startBench({ stateFile: bench.stateFile })).value(({ note }) => note("a").changes)).toBe(1);
   });
 
   test.each([
     ["exits", "() => process.exit(3)", /exit code 3/],
     ["runs out of memory", "() => { for (const kept = []; ; ) kept.push(new Array(100_000).fill(0.5)) }", /memory/],
   ])("names the request whose handler %s", async (_, script, message) => {
-    const bench = await Bench.start({ isolated: true });
+    const bench = await startBench({ isolated: true });
     const position = bench.append(bench.script(script));
     const crash = await bench.reported("crashed");
     expect(crash).toMatchObject({
@@ -144,7 +148,7 @@ describe("isolated execution", () => {
       message: expect.stringMatching(message),
     });
     await bench.execution.close();
-    const again = await Bench.start({ isolated: true, stateFile: bench.stateFile });
+    const again = await startBench({ isolated: true, stateFile: bench.stateFile });
     expect((await again.settle(again.script(({ note }) => note("a")))).code).toBe(0);
   });
 });

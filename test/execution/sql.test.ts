@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { Bench } from "./harness.js";
+import { startBench } from "./harness.js";
 
 describe("a handler's SQL", () => {
   test.each([
@@ -32,7 +32,7 @@ describe("a handler's SQL", () => {
     ["SELECT * FROM dbstat", /one replica's file/],
     ["SELECT total_changes()", /not allowed/],
   ])("%s fails its own request and no other", async (sql, message) => {
-    const bench = await Bench.start();
+    const bench = await startBench();
     const first = bench.append(bench.script(({ note }) => note("before")));
     const outcome = await bench.run(bench.script(`({ db, note }) => { note("own"); db.exec(${JSON.stringify(sql)}) }`));
     expect(outcome.code).not.toBe(0);
@@ -45,13 +45,13 @@ describe("a handler's SQL", () => {
   });
 
   test("keywords inside text are left alone", async () => {
-    const bench = await Bench.start();
+    const bench = await startBench();
     await bench.value(({ db }) => db.exec("INSERT INTO note (text) VALUES ('INSERT OR ROLLBACK; COMMIT; it''s')") && 1);
     expect(await bench.notes()).toEqual(["INSERT OR ROLLBACK; COMMIT; it's"]);
   });
 
   test("a deferred foreign key may be broken for a while", async () => {
-    const bench = await Bench.start();
+    const bench = await startBench();
     const outcome = await bench.settle(
       bench.script(({ db }) => void db.exec("INSERT INTO child VALUES (1); INSERT INTO parent VALUES (1)")),
     );
@@ -60,7 +60,7 @@ describe("a handler's SQL", () => {
   });
 
   test("transactions nest as they do in better-sqlite3, and are undone with the request", async () => {
-    const bench = await Bench.start();
+    const bench = await startBench();
     const position = bench.history.length + 1;
     const seen = await bench.value(({ db, note }) => {
       const seen = [db.inTransaction];
@@ -88,7 +88,7 @@ describe("a handler's SQL", () => {
   });
 
   test("statements have better-sqlite3's modes, and an iterator left open harms nobody", async () => {
-    const bench = await Bench.start();
+    const bench = await startBench();
     const value = await bench.value(({ db, note }) => {
       note("a");
       note("b");
@@ -111,7 +111,7 @@ describe("a handler's SQL", () => {
   });
 
   test("last_insert_rowid() and changes() start at 0 in every request", async () => {
-    const bench = await Bench.start();
+    const bench = await startBench();
     const insertTwo = (key) =>
       `({ db }) => db.prepare("INSERT INTO note (text) VALUES ('${key}1'), ('${key}2')").run()`;
     await bench.value(insertTwo("a"));
@@ -131,7 +131,7 @@ describe("a handler's SQL", () => {
   });
 
   test("the clock is the decision's, in defaults too, and the zone is UTC", async () => {
-    const bench = await Bench.start();
+    const bench = await startBench();
     const row = await bench.value(({ db, note }) => {
       note("a");
       db.exec("CREATE INDEX by_day ON note (date(at))");
@@ -155,8 +155,29 @@ describe("a handler's SQL", () => {
     ]);
   });
 
+  test('the text "now" cannot get into an index on a date', async () => {
+    const bench = await startBench();
+    await bench.value(({ db }) => void db.exec("CREATE INDEX by_day ON note (date(at))"));
+    const stamp = bench.script(({ db }) => db.prepare("INSERT INTO note (at) VALUES (:at)").run({ at: "Now" }));
+    expect((await bench.run(stamp)).details).toBe("non-deterministic use of date() in an index");
+    await bench.value(({ db }) => db.prepare("INSERT INTO note (text, at) VALUES (?, datetime('now'))").run("now"));
+    expect(await bench.notes()).toEqual(["now"]);
+  });
+
+  test("a rollback reaches exactly as far as it should after checkpoints were dropped", async () => {
+    const bench = await startBench();
+    const add = (count) => Array.from({ length: count }, () => bench.append(bench.script(({ note }) => note(null))));
+    const stable = add(40).at(-1);
+    bench.execution.send([{ type: "stable", position: stable }]);
+    await bench.outcome(add(5).at(-1));
+    bench.rewrite(stable + 3, []);
+    expect(await bench.notes()).toHaveLength(42);
+    bench.rewrite(stable + 1, []);
+    expect(await bench.notes()).toHaveLength(40);
+  });
+
   test("random values repeat in a re-run and differ between requests", async () => {
-    const bench = await Bench.start();
+    const bench = await startBench();
     const draw = bench.script(({ db, call }) => [
       ...db.prepare("SELECT random(), random(), hex(randomblob(300))").raw().get(),
       call.context.random(),

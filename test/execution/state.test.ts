@@ -6,10 +6,10 @@ import { CorruptStateError } from "../../dist/execution/start.js";
 import { checkStateFile, openStateView, statePosition } from "../../dist/execution/state-view.js";
 import { digestCall, migrateCall, prioritiesCall } from "../../dist/execution/system-methods.js";
 import { scratchFolder } from "../support/scratch.js";
-import { Bench, MODES } from "./harness.js";
+import { MODES, startBench } from "./harness.js";
 
 async function closedState(sql = "") {
-  const bench = await Bench.start();
+  const bench = await startBench();
   await bench.execution.close();
   new Database(bench.stateFile).exec(sql).close();
   return bench.stateFile;
@@ -17,20 +17,20 @@ async function closedState(sql = "") {
 
 describe.each(MODES)("the state file, $mode", ({ isolated }) => {
   test("a restart keeps what was committed, with its replies, and drops the rest", async () => {
-    const bench = await Bench.start({ isolated });
+    const bench = await startBench({ isolated });
     const call = { ...bench.script(({ note }) => note("kept")), requestId: "once" };
     const first = await bench.settle(call);
     await bench.value(({ note }) => note("speculative"));
     await bench.execution.close();
 
-    const again = await Bench.start({ isolated, stateFile: bench.stateFile });
+    const again = await startBench({ isolated, stateFile: bench.stateFile });
     expect(again.execution.position).toBe(3);
     expect(await again.run(call)).toEqual(first);
     expect(await again.notes()).toEqual(["kept"]);
   });
 
   test("a snapshot is one file with committed work only", async () => {
-    const bench = await Bench.start({ isolated });
+    const bench = await startBench({ isolated });
     await bench.settle(bench.script(({ note }) => note("kept")));
     await bench.value(({ note }) => note("speculative"));
     const file = join(scratchFolder(), "snapshot.db");
@@ -38,11 +38,11 @@ describe.each(MODES)("the state file, $mode", ({ isolated }) => {
     expect(statePosition(file)).toBe(3);
     expect(await checkStateFile(file)).toEqual({ position: 3 });
     expect(readdirSync(dirname(file))).toEqual(["snapshot.db"]);
-    expect(await (await Bench.start({ isolated, stateFile: file })).notes()).toEqual(["kept"]);
+    expect(await (await startBench({ isolated, stateFile: file })).notes()).toEqual(["kept"]);
   });
 
   test("a digest is of its own position, however the replica committed and whatever follows", async () => {
-    const [eager, lazy] = [await Bench.start({ isolated }), await Bench.start({ isolated })];
+    const [eager, lazy] = [await startBench({ isolated }), await startBench({ isolated })];
     const calls = ["a", "b"].map((id) => ({ ...eager.script(`({ note }) => note("${id}")`), requestId: id }));
     for (const call of calls) await eager.settle(call);
     const digest = await eager.digest();
@@ -57,24 +57,24 @@ describe.each(MODES)("the state file, $mode", ({ isolated }) => {
   test("a damaged file is told from one that this code must not open", async () => {
     const garbage = join(scratchFolder(), "state.db");
     writeFileSync(garbage, "not a database, but long enough to have a header".repeat(10));
-    await expect(Bench.start({ isolated, stateFile: garbage })).rejects.toThrow(CorruptStateError);
+    await expect(startBench({ isolated, stateFile: garbage })).rejects.toThrow(CorruptStateError);
     const torn = await closedState();
     writeSync(openSync(torn, "r+"), Buffer.alloc(4096, 0xff), 0, 4096, 7 * 4096);
-    await expect(Bench.start({ isolated, stateFile: torn })).rejects.toThrow(CorruptStateError);
+    await expect(startBench({ isolated, stateFile: torn })).rejects.toThrow(CorruptStateError);
     await expect(checkStateFile(torn)).rejects.toThrow(CorruptStateError);
 
     const newer = await closedState("UPDATE _eropsar_meta SET format = 99");
-    await expect(Bench.start({ isolated, stateFile: newer })).rejects.toMatchObject({
+    await expect(startBench({ isolated, stateFile: newer })).rejects.toMatchObject({
       name: "UserError",
       message: expect.stringContaining("format 99"),
     });
     const edited = await closedState("UPDATE _eropsar_migrations SET sql = 'other' WHERE number = 1");
-    await expect(Bench.start({ isolated, stateFile: edited })).rejects.toThrow(/migrations\[1\] was edited/);
+    await expect(startBench({ isolated, stateFile: edited })).rejects.toThrow(/migrations\[1\] was edited/);
   });
 });
 
 test("a digest notices a type, a rowid, a sequence and the schema", async () => {
-  const bench = await Bench.start();
+  const bench = await startBench();
   const digests = [];
   for (const sql of [
     "CREATE TABLE loose (x); INSERT INTO loose VALUES (1); CREATE TABLE counted (id INTEGER PRIMARY KEY AUTOINCREMENT)",
@@ -96,7 +96,7 @@ test("a digest notices a type, a rowid, a sequence and the schema", async () => 
 });
 
 test("a migration applies once, in order, and whole or not at all", async () => {
-  const bench = await Bench.start();
+  const bench = await startBench();
   const migrate = (index, sql) => bench.settle(migrateCall({ index, sql }));
   expect(await migrate(0, "nonsense")).toMatchObject({ code: 0 });
   expect(await migrate(3, "CREATE TABLE t (x)")).toMatchObject({ code: 9 });
@@ -108,7 +108,7 @@ test("a migration applies once, in order, and whole or not at all", async () => 
 });
 
 test("a change of priorities is atomic", async () => {
-  const bench = await Bench.start();
+  const bench = await startBench();
   const view = openStateView(bench.stateFile);
   const change = async (set, unset = [], replace = false) => {
     const { code } = await bench.settle(prioritiesCall({ set: Object.entries(set), unset, replace }));

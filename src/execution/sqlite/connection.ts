@@ -1,8 +1,10 @@
 import Database from "better-sqlite3";
 import { currentRun, fence, RefusedError, type Run } from "../handlers/run.js";
 import { isLocalFault } from "./faults.js";
-import { replaceSqlFunctions } from "./sql-functions.js";
+import { bindsNow, indexedDateFunctions, replaceSqlFunctions } from "./sql-functions.js";
 import type { Control, Plan } from "./sql-plan.js";
+
+const NONE: readonly string[] = [];
 
 /** Decides who may use a SQLite connection now: one run at a time, and the `services` factory while it runs. */
 export abstract class Connection {
@@ -14,9 +16,10 @@ export abstract class Connection {
   /** The service's own open savepoints, outermost first. BEGIN has no name. */
   protected readonly savepoints: (string | undefined)[] = [];
   readonly #iterators = new Set<Iterator<unknown>>();
+  #timeless = NONE;
 
   constructor(readonly native: Database.Database) {
-    replaceSqlFunctions(native, () => this.run);
+    replaceSqlFunctions(native, { running: () => this.run, timeless: () => this.#timeless });
   }
 
   get inServiceTransaction(): boolean {
@@ -30,11 +33,20 @@ export abstract class Connection {
   }
 
   leave(): void {
+    this.#timeless = NONE;
     fence.unshield();
   }
 
   /** Call between `enter` and `leave`, before a statement runs. */
   abstract before(plan: Plan, writes: boolean, iterates: boolean): void;
+
+  /**
+   * A caller's text "now" in an indexed date would make an entry that is never found again, which reads as corruption.
+   * SQLite refuses that, but our date functions are not told who calls them.
+   */
+  willStore(parameters: readonly unknown[]): void {
+    if (bindsNow(parameters)) this.#timeless = indexedDateFunctions(this.native);
+  }
 
   /** Call after a statement that has told what last_insert_rowid() is now. */
   sawRowid(_rowid: number | bigint): void {}

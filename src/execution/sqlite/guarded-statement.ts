@@ -11,6 +11,7 @@ export class GuardedStatement {
   readonly #plan: Plan;
   #native: Native | undefined;
   #writes = false;
+  #bound: unknown[] | undefined;
   /** What was asked of the statement before it could be compiled. */
   #settings: ((native: Native) => void)[] = [];
 
@@ -63,6 +64,7 @@ export class GuardedStatement {
   }
 
   bind(...parameters: unknown[]): this {
+    this.#bound ??= parameters;
     return this.#set((native) => native.bind(...parameters));
   }
 
@@ -112,6 +114,7 @@ export class GuardedStatement {
       if (this.#plan.control !== undefined) return connection.control(this.#plan.control);
       const native = this.#compiled();
       connection.before(this.#plan, this.#writes, how === "iterate");
+      if (this.#writes) connection.willStore(this.#bound ?? parameters);
       if (how === "get") return native.get(...parameters);
       if (how === "all") return native.all(...parameters);
       if (how === "iterate") return guardIterator(connection, native.iterate(...parameters), this);

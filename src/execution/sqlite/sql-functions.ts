@@ -34,8 +34,40 @@ function keywordOf(value: unknown): string {
   return mayBeKeyword ? value.toString().toLowerCase() : "";
 }
 
+const MEANS_NOW = /^(now|subsec|subsecond)$/;
+
+/** Whether a statement's parameters hold a text that a date function would take for the present. */
+export function bindsNow(parameters: readonly unknown[]): boolean {
+  for (const value of parameters) {
+    if (typeof value === "string" || Buffer.isBuffer(value)) {
+      if ((value.length === 3 || value.length === 6 || value.length === 9) && MEANS_NOW.test(keywordOf(value)))
+        return true;
+    } else if (typeof value === "object" && value !== null && !ArrayBuffer.isView(value)) {
+      if (bindsNow(Object.values(value))) return true;
+    }
+  }
+  return false;
+}
+
+/** The date functions whose results are stored in an index, directly or through a generated column. */
+export function indexedDateFunctions(native: Database.Database): string[] {
+  const definitions = native.prepare(`
+    SELECT sql FROM sqlite_schema AS object WHERE type = 'index' AND sql NOT NULL
+      OR type = 'table' AND sql LIKE 'CREATE TABLE%' AND EXISTS (SELECT 1 FROM pragma_table_xinfo(object.name) WHERE hidden = 2)`);
+  const words = (definitions.pluck().all() as string[]).flatMap(
+    (sql) => sql.toLowerCase().match(/\w+(?=\s*\()/g) ?? [],
+  );
+  return words.filter((word) => Object.hasOwn(DATE_FUNCTIONS, word));
+}
+
+export interface FunctionHost {
+  running(): Run | undefined;
+  /** The functions that must not read the clock in the current statement. */
+  timeless(): readonly string[];
+}
+
 /** Makes SQLite's clock and random numbers those of the running request, and its time zone UTC. */
-export function replaceSqlFunctions(native: Database.Database, running: () => Run | undefined): void {
+export function replaceSqlFunctions(native: Database.Database, { running, timeless }: FunctionHost): void {
   const now = (): string => new Date(running()?.circumstances.time ?? Date.now()).toISOString();
   const random = (count: number): Buffer => running()?.random.bytes(count) ?? randomBytes(count);
 
@@ -46,11 +78,13 @@ export function replaceSqlFunctions(native: Database.Database, running: () => Ru
       const values: unknown[] = [];
       given.forEach((value, index) => {
         const keyword = keywordOf(value);
-        if (!times.includes(index)) {
-          if (index === 0 || (keyword !== "localtime" && keyword !== "utc")) values.push(value);
-        } else if (keyword === "now") values.push(now());
-        else if (keyword !== "subsec" && keyword !== "subsecond") values.push(value);
-        else values.push(now(), ...(name === "timediff" ? [] : [keyword]));
+        if (times.includes(index) && MEANS_NOW.test(keyword)) {
+          if (timeless().includes(name)) throw new RefusedError(`non-deterministic use of ${name}() in an index`);
+          values.push(now());
+          if (keyword !== "now" && name !== "timediff") values.push(keyword);
+        } else if (index === 0 || (keyword !== "localtime" && keyword !== "utc")) {
+          values.push(value);
+        }
       });
       return builtIn(name, values);
     });

@@ -5,6 +5,8 @@ import { HiddenCounters } from "./hidden-counters.js";
 import { type Plan, planScript, readsCounters } from "./sql-plan.js";
 import { tokenize } from "./sql-tokens.js";
 
+const SETTLE_RUNS = 16;
+
 /** The one writer: a transaction from commit to commit, with a savepoint for each run that writes. */
 export class WriteConnection extends Connection {
   /** A run since the last commit has made an effect due. */
@@ -12,9 +14,10 @@ export class WriteConnection extends Connection {
   readonly #counters: HiddenCounters;
   readonly #statements = new Map<string, Database.Statement>();
   readonly #takeCheckpoint: Database.Statement;
-  /** For each run since the last commit, whether it holds a savepoint. */
+  /** For each run that may still be undone, whether it holds a savepoint. */
   #checkpoints: boolean[] = [];
   #hasCheckpoint = false;
+  #hasOuterSavepoint = false;
   #inTransaction = false;
   #rowidIsZero = false;
   // These two only ever turn on. They add work that no request can observe, so they need not follow rollbacks.
@@ -70,12 +73,21 @@ export class WriteConnection extends Connection {
     this.#rollBack(this.#checkpoints.splice(-runs).filter(Boolean).length);
   }
 
+  /** Drops the checkpoints, as every write costs more for each one that is open. */
+  settle(): void {
+    if (this.#checkpoints.length < SETTLE_RUNS) return;
+    if (this.#hasOuterSavepoint) this.statement("RELEASE runs").run();
+    this.#hasOuterSavepoint = false;
+    this.#checkpoints = [];
+  }
+
   /** Commits all runs together with what `write` adds. */
   commit(write: () => void): void {
     this.#begin();
     write();
     this.statement("COMMIT").run();
     this.#inTransaction = false;
+    this.#hasOuterSavepoint = false;
     this.#rowidIsZero = false;
     this.#checkpoints = [];
     this.holdsEffects = false;
@@ -139,6 +151,8 @@ export class WriteConnection extends Connection {
   #checkpoint(keepsChanges: boolean): void {
     this.#begin();
     if (this.#hasCheckpoint) return;
+    if (!this.#hasOuterSavepoint) this.statement("SAVEPOINT runs").run();
+    this.#hasOuterSavepoint = true;
     this.#takeCheckpoint.run();
     this.#hasCheckpoint = true;
     if (!this.#rowidIsZero) this.#counters.resetLastInsertRowid();

@@ -1,0 +1,71 @@
+import type { Command } from "commander";
+import { z } from "zod";
+import { UserError } from "../../base/errors.js";
+import { loadConfig } from "../../config/config.js";
+import { SettingsFile } from "../../config/document.js";
+import { type CheckedCall, type CheckResult, checkService } from "../../execution/check-service.js";
+import { loadService } from "../../execution/service-module.js";
+import {
+  addCommand,
+  type ConfigOptions,
+  configOption,
+  EXIT_FAILURE,
+  formatTable,
+  type JsonOptions,
+  jsonOption,
+  print,
+  printable,
+} from "../command.js";
+
+const samplesSchema = z.strictObject({
+  calls: z
+    .array(z.strictObject({ method: z.string(), request: z.unknown().optional(), clientId: z.string().optional() }))
+    .min(1),
+});
+
+export function register(program: Command): void {
+  const summary = "run the service twice, with rollbacks, and name a method that is not deterministic";
+  addCommand(
+    program,
+    "check",
+    summary,
+    "eropsar check samples.yaml --config shop.yaml",
+    "eropsar check --service service.mjs",
+  )
+    .argument("[samples]", "YAML or JSON with calls: [{ method, request, clientId }]; by default, empty requests")
+    .addOption(configOption())
+    .option("--service <file>", "a service module to check in place of the configuration's")
+    .addOption(jsonOption())
+    .action(async (file: string | undefined, options: ConfigOptions & JsonOptions & { service?: string }) => {
+      const samples = file === undefined ? undefined : new SettingsFile(file).check(samplesSchema).calls;
+      const config = options.service === undefined ? loadConfig(options.config) : undefined;
+      const source = options.service ?? config?.service;
+      if (source === undefined) throw new UserError(`${options.config} names no service; give one with --service`);
+      const initialState = config?.initialState;
+      const service = await loadService(source, { initialState });
+      const result = await checkService(service, samples, { isolated: config?.execution !== "inline", initialState });
+      print(options, result, describe);
+      // The service may have left timers or sockets open.
+      process.stdout.write("", () => process.exit(result.deterministic ? 0 : EXIT_FAILURE));
+    });
+}
+
+function describe({ calls, unchecked }: CheckResult): string {
+  const rows = calls.map(({ method, code, details, differs }) => [
+    method,
+    differs ? "DIFFERS" : "same",
+    code === 0 ? "" : `status ${code}: ${details}`,
+  ]);
+  const skipped = unchecked.length > 0 ? [`no sample calls ${unchecked.join(", ")}`] : [];
+  return [formatTable(rows), ...skipped, ...verdict(calls.at(-1))].join("\n");
+}
+
+function verdict(last: CheckedCall | undefined): string[] {
+  if (last?.differs === undefined) return ["every reply and state was the same in both runs"];
+  const what = last.differs === "reply" ? "gave different replies" : "left different states";
+  return [
+    `${last.method} is not deterministic: it ${what}`,
+    ...(last.replies ?? []).map((reply) => `  ${printable(JSON.stringify(reply).slice(0, 500))}`),
+    "Look for a variable that outlives a request, such as a cache, and for input from outside the database.",
+  ];
+}

@@ -1,0 +1,150 @@
+import { existsSync } from "node:fs";
+import { join } from "node:path";
+import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { Cluster, call, serviceClient, startCluster } from "../support/cluster.js";
+import { sleep, until } from "../support/wait.js";
+import { LAB } from "./harness.js";
+
+const Lab = serviceClient(LAB.replace(".mjs", ".proto"), "lab.Lab");
+const PLACES = {
+  a: { TZ: "Asia/Kathmandu", LANG: "de_DE.UTF-8", LC_ALL: "de_DE.UTF-8" },
+  b: { TZ: "America/Sao_Paulo", LANG: "tr_TR.UTF-8", LC_ALL: "tr_TR.UTF-8" },
+  c: { TZ: "UTC", LANG: "sv_SE.UTF-8", LC_ALL: "sv_SE.UTF-8" },
+};
+
+const useEverySource = async ({ db, note, crypto, named, call, sleep }) => {
+  await sleep(1);
+  const date = new Date(2020, 0, 2, 3, 4, 5);
+  const fixed = [
+    date.toISOString(),
+    String(date),
+    date.getHours() + date.getTimezoneOffset(),
+    date.toLocaleString(),
+    new Intl.DateTimeFormat("xx", { timeStyle: "long" }).format(date).replace(/\s/g, " "),
+    ["2020-01-02T03:04:05", "Jan 2 2020 03:04:05", "2020-01-02 05:04:05+02:00"].map((text) => new Date(text) - date),
+    (1234.5).toLocaleString(),
+    "I".toLocaleLowerCase(),
+    ["z", "ä"].sort((x, y) => x.localeCompare(y)),
+    Date.now() === call.context.now && date instanceof Date && date.constructor === Date,
+  ];
+  const drawn = [
+    Date(),
+    new Date(),
+    new Intl.DateTimeFormat("en", { timeStyle: "full" }).format(),
+    Math.random(),
+    crypto.randomUUID(),
+    named.randomUUID(),
+    named.randomInt(5, 1e9),
+    named.randomBytes(9).toString("hex"),
+    await new Promise((resolve) => crypto.randomFill(Buffer.alloc(9), 2, (_, bytes) => resolve(bytes))),
+    crypto.getRandomValues(new Uint32Array(2)),
+    globalThis.crypto.getRandomValues(new Uint8Array(4)),
+    globalThis.crypto.randomUUID(),
+    db
+      .prepare("SELECT random(), hex(randomblob(4)), datetime('now', 'localtime'), datetime(0, 'auto', 'utc')")
+      .raw()
+      .get(),
+  ];
+  note(JSON.stringify([fixed, drawn]));
+  return fixed;
+};
+
+describe("three isolated replicas in different zones and languages", () => {
+  let cluster: Cluster;
+  let client: unknown;
+  const run = async (script, options = {}) => {
+    const { json } = await call(client, "Run", { script: String(script) }, options);
+    return json && JSON.parse(json);
+  };
+  /** Resolves once the handler has started somewhere. */
+  async function begin(name, rest, options = { clientId: "slow" }) {
+    const mark = join(cluster.folder, name);
+    const reply = run(`async (tools) => { tools.appendFileSync("${mark}", ""); return (${rest})(tools) }`, options);
+    reply.catch(() => {});
+    await until(`${name} starts`, () => existsSync(mark));
+    return { reply };
+  }
+
+  beforeAll(async () => {
+    cluster = await Cluster.create({ service: LAB });
+    for (const id of cluster.ids) cluster.start(id, { env: PLACES[id] });
+    await cluster.ready();
+    await cluster.setPriorities({ urgent: 1, slow: 9 });
+    client = cluster.client({ Client: Lab });
+  });
+  afterAll(() => cluster.stop());
+
+  test("end equal with every source of time and chance, through rollbacks and a restart", async () => {
+    const slow = await begin(
+      "sources",
+      `async (tools) => { await (${useEverySource})(tools); await tools.sleep(300) }`,
+    );
+    expect(await run(useEverySource, { clientId: "urgent" })).toEqual([
+      "2020-01-02T03:04:05.000Z",
+      "Thu Jan 02 2020 03:04:05 GMT+0000 (Coordinated Universal Time)",
+      3,
+      expect.stringMatching(/^1\/2\/2020, 3:04:05\sAM$/),
+      "3:04:05 AM UTC",
+      [0, 0, 0],
+      "1,234.5",
+      "i",
+      ["ä", "z"],
+      true,
+    ]);
+    await cluster.kill("b");
+    await Promise.all([slow.reply, run(useEverySource)]);
+    cluster.start("b", { env: { ...PLACES.b, TZ: "Pacific/Auckland" } });
+    await cluster.ready();
+    expect(await run(({ db }) => db.prepare("SELECT count(*) FROM note").pluck().get())).toBe(3);
+    expect((await cluster.verify()).equal).toBe(true);
+  });
+
+  test("keep their coordinator through a 5 s busy loop, which an urgent call overtakes", async () => {
+    const coordinator = await cluster.coordinator();
+    const released = join(cluster.folder, "released");
+    const slow = await begin("busy", `({ existsSync }) => { while (!existsSync("${released}")); return 1 }`);
+    for (const end = Date.now() + 5000; Date.now() < end; await sleep(250)) {
+      for (const id of cluster.ids) expect((await cluster.status(id)).coordinator).toBe(coordinator);
+    }
+    await run(`({ appendFileSync }) => appendFileSync("${released}", "")`, { clientId: "urgent" });
+    expect(await slow.reply).toBe(1);
+  });
+
+  test.each([
+    ["never yields", "({ note }) => { note('faulty'); for (;;); }"],
+    ["never answers", "({ note }) => new Promise(() => note('faulty'))"],
+    ["ends its process", "({ note }) => { note('faulty'); process.exit(1) }"],
+    ["commits and fails", "({ db, note }) => { db.exec('BEGIN'); note('faulty'); db.exec('COMMIT; COMMIT') }"],
+    ["breaks a deferred key", "({ db, note }) => { note('faulty'); db.exec('INSERT INTO child VALUES (1)') }"],
+  ])("outlive a handler that %s", async (_, script) => {
+    await expect(run(script, { timeoutMs: 1000 })).rejects.toThrow();
+    expect(await run(({ db }) => db.prepare("SELECT * FROM note WHERE text = 'faulty'").all())).toEqual([]);
+    expect(cluster.ids.every((id) => cluster.running(id))).toBe(true);
+    expect((await cluster.verify()).equal).toBe(true);
+  });
+});
+
+test("the Python backend is preempted, restored after it dies, and replayed after its replica dies", async () => {
+  const folder = join(import.meta.dirname, "../../examples/python-backend");
+  const cluster = await startCluster({ service: join(folder, "service.mjs") });
+  await cluster.setPriorities({ urgent: 1, slow: 9 });
+  const client = cluster.client({ Client: serviceClient(join(folder, "bank.proto"), "bank.Bank") });
+  const deposit = async (cents) =>
+    (await call(client, "Deposit", { account: "ann", cents }, { clientId: "urgent" })).cents;
+  const backends = (id) => [...cluster.log(id).matchAll(/backend (\d+) is serving/g)].map((match) => Number(match[1]));
+
+  expect(await deposit(100)).toBe("100");
+  await expect(deposit(-500)).rejects.toMatchObject({ code: 9, details: "the balance is too low" });
+  const interest = call(client, "PayInterest", { percent: 10, auditMs: 2000 }, { clientId: "slow" });
+  await until("the interest is under way", () => cluster.ids.some((id) => cluster.log(id).includes("auditing")));
+  expect(await deposit(100)).toBe("200");
+  for (const id of cluster.ids) process.kill(backends(id)[0], "SIGKILL");
+  expect((await interest).paidCents).toBe("20");
+
+  const victim = await cluster.coordinator();
+  await cluster.kill(victim);
+  expect(await deposit(1)).toBe("221");
+  cluster.start(victim);
+  await cluster.ready();
+  expect((await cluster.verify()).equal).toBe(true);
+});
