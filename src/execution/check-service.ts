@@ -76,7 +76,7 @@ export async function checkService(
     for (const migration of migrations) {
       const { code, details } = await trial.run(migration);
       if (code !== Code.ok) throw new UserError(details);
-      trial.makeStable();
+      await trial.commit();
     }
     return trial;
   }

@@ -10,6 +10,13 @@ import { WriteConnection } from "./sqlite/write-connection.js";
 import { StateMachine } from "./state-machine.js";
 import { DIGEST } from "./system-methods.js";
 
+export interface LoopSettings {
+  /** Made if it does not exist; its folder must. */
+  readonly stateFile: string;
+  /** How long work may stay uncommitted when nothing asks for a commit. */
+  readonly commitEveryMs?: number;
+}
+
 /** What differs between the main thread and a worker. */
 export interface LoopHost {
   readonly sharesThread: boolean;
@@ -30,14 +37,15 @@ export class ExecutorLoop {
   #held: Command[] = [];
   #ended = false;
 
-  static async open(loaded: LoadedModule, stateFile: string, host: LoopHost): Promise<ExecutorLoop> {
+  static async open(loaded: LoadedModule, settings: LoopSettings, host: LoopHost): Promise<ExecutorLoop> {
+    const { stateFile } = settings;
     const connection = new WriteConnection(openForWriting(stateFile, loaded.migrations));
     try {
       const chores = new Chores();
       const machine = new StateMachine(connection, await openAdapter(loaded, connection), () =>
         chores.waitUntilPinned(),
       );
-      return new ExecutorLoop(machine, chores, stateFile, host);
+      return new ExecutorLoop(machine, chores, settings, host);
     } catch (error) {
       connection.close();
       throw namingFile(stateFile, error);
@@ -47,7 +55,7 @@ export class ExecutorLoop {
   private constructor(
     private readonly machine: StateMachine,
     private readonly chores: Chores,
-    private readonly stateFile: string,
+    private readonly settings: LoopSettings,
     private readonly host: LoopHost,
   ) {
     this.#executor = new Executor(
@@ -59,7 +67,7 @@ export class ExecutorLoop {
         committedSystemCall: (method, position) => method === DIGEST && this.#digest(position),
         failed: (error) => this.#fail(error),
       },
-      { sharesThread: host.sharesThread },
+      { sharesThread: host.sharesThread, commitEveryMs: settings.commitEveryMs },
     );
     this.position = this.#executor.committed;
   }
@@ -108,7 +116,7 @@ export class ExecutorLoop {
 
   #digest(position: number): void {
     this.chores
-      .run({ type: "digest", file: this.stateFile })
+      .run({ type: "digest", file: this.settings.stateFile })
       .then((result) => {
         assert(result.position === position, "a digest is taken at its request's position");
         if (this.#ended) return;

@@ -1,4 +1,4 @@
-import { ExecutorLoop } from "./executor-loop.js";
+import { ExecutorLoop, type LoopSettings } from "./executor-loop.js";
 import type { LoadedModule } from "./loading/read-module.js";
 import type { Command, ExecutorLink, Report } from "./protocol.js";
 
@@ -9,7 +9,7 @@ export interface RunningExecutor extends ExecutorLink {
 /** An executor on the caller's thread. */
 export async function startInThread(
   loaded: LoadedModule,
-  stateFile: string,
+  settings: LoopSettings,
   onReports: (reports: readonly Report[]) => void,
 ): Promise<RunningExecutor> {
   const commands: Command[] = [];
@@ -27,7 +27,7 @@ export async function startInThread(
       loop.turn(commands.splice(0));
     });
   };
-  const loop = await ExecutorLoop.open(loaded, stateFile, {
+  const loop = await ExecutorLoop.open(loaded, settings, {
     sharesThread: loaded.module.sidecar === undefined,
     report: (report) => reports.push(report) === 1 && queueMicrotask(flush),
     wake,

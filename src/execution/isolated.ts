@@ -1,3 +1,4 @@
+import type { LoopSettings } from "./executor-loop.js";
 import type { RunningExecutor } from "./in-thread.js";
 import type { Command, Report } from "./protocol.js";
 import type { Lane, LaneEvents } from "./reading/lane.js";
@@ -9,7 +10,7 @@ import { unpackError } from "./threads/thread-errors.js";
 /** An executor on a thread of its own. */
 export async function startIsolated(
   modulePath: string,
-  stateFile: string,
+  settings: LoopSettings,
   onReports: (reports: readonly Report[]) => void,
 ): Promise<RunningExecutor> {
   let stable = 0;
@@ -17,7 +18,7 @@ export async function startIsolated(
   const thread = new HandlerThread<Command, Report>({
     entry: "executor-entry.js",
     modulePath,
-    stateFile,
+    settings,
     commands: commandsCodec,
     output: reportCodec,
     // The executor's own rules for undoing the running job, which it cannot apply while a handler holds its thread.
@@ -51,7 +52,7 @@ export function isolatedLane(modulePath: string, stateFile: string, events: Lane
   const thread = new HandlerThread<ReadCommand, ReadReport>({
     entry: "reader-entry.js",
     modulePath,
-    stateFile,
+    settings: { stateFile },
     commands: readCommandsCodec,
     output: readReportCodec,
     interrupts: (command, { place, priority }) =>

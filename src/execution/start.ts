@@ -1,5 +1,6 @@
 import { UserError } from "../base/errors.js";
 import { Chores } from "./chores/chores.js";
+import type { LoopSettings } from "./executor-loop.js";
 import { startInThread } from "./in-thread.js";
 import { isolatedLane, startIsolated } from "./isolated.js";
 import type { ExecutorLink, Readers, Report } from "./protocol.js";
@@ -9,10 +10,8 @@ import type { Service } from "./service-module.js";
 
 export { CorruptStateError } from "./sqlite/faults.js";
 
-export interface ExecutionOptions {
+export interface ExecutionOptions extends LoopSettings {
   readonly service: Service;
-  /** Made if it does not exist; its folder must. */
-  readonly stateFile: string;
   /** Handlers run on threads of their own. The service must have been loaded from a path. */
   readonly isolated: boolean;
   onReports(reports: readonly Report[]): void;
@@ -28,11 +27,11 @@ export interface Execution extends ExecutorLink, Readers {
 
 /** Rejects with CorruptStateError for a damaged state, and with UserError for one that this code must not open. */
 export async function startExecution(options: ExecutionOptions): Promise<Execution> {
-  const { service, stateFile, onReports } = options;
+  const { service, stateFile, commitEveryMs, onReports } = options;
   const modulePath = pathToIsolate(options);
   const executor = await (modulePath === undefined
-    ? startInThread(service, stateFile, onReports)
-    : startIsolated(modulePath, stateFile, onReports));
+    ? startInThread(service, { stateFile, commitEveryMs }, onReports)
+    : startIsolated(modulePath, { stateFile, commitEveryMs }, onReports));
   const readers = new ReadPool((events) =>
     modulePath === undefined ? inThreadLane(service, stateFile, events) : isolatedLane(modulePath, stateFile, events),
   );

@@ -30,6 +30,8 @@ export class Bench {
       service: bench.service,
       stateFile: bench.stateFile,
       isolated,
+      // A commit that is due stops speculation until the test says that everything is stable.
+      commitEveryMs: 3_600_000,
       onReports: (reports) => bench.#receive(reports),
     });
     bench.history.length = bench.execution.position;

@@ -49,11 +49,17 @@ export class Trial {
   /** Makes all that has run stable, with a digest request after it. */
   digest(step: Step): Promise<string> {
     this.#append(step);
-    this.makeStable();
+    this.#makeStable();
     return this.#wait("the digest", (report) => (report.type === "digest" ? report.digest : undefined));
   }
 
-  makeStable(): void {
+  /** Makes a system request stable, and waits for the commit that follows it. */
+  async commit(): Promise<void> {
+    this.#makeStable();
+    await this.#wait("a commit", (report) => (report.type === "committed" ? report : undefined));
+  }
+
+  #makeStable(): void {
     this.#stable = this.#length;
     this.#execution.send([{ type: "stable", position: this.#stable }]);
   }

@@ -6,7 +6,7 @@ import { serveLoop } from "./serve-loop.js";
 await serveLoop({
   commands: commandsCodec,
   output: reportCodec,
-  open: (loaded, stateFile, { emit, wake }) =>
-    ExecutorLoop.open(loaded, stateFile, { sharesThread: false, report: emit, wake }),
+  open: (loaded, settings, { emit, wake }) =>
+    ExecutorLoop.open(loaded, settings, { sharesThread: false, report: emit, wake }),
   fault: faultReport,
 });

@@ -3,6 +3,7 @@ import { Worker } from "node:worker_threads";
 import { type Codec, encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { packagePath } from "../../base/package-path.js";
+import type { LoopSettings } from "../executor-loop.js";
 import { Cutter } from "./cutter.js";
 import { RingReader } from "./ring.js";
 import { Cell, createShared, Gate, type Running, type Shared } from "./shared.js";
@@ -11,7 +12,7 @@ import { type PackedError, unpackError } from "./thread-errors.js";
 export interface ThreadData {
   readonly shared: Shared;
   readonly modulePath: string;
-  readonly stateFile: string;
+  readonly settings: LoopSettings;
 }
 
 /** 0 is the bell: there is output in the ring. */
@@ -21,7 +22,7 @@ export interface ThreadOptions<In, Out> {
   /** The entry module, in this folder. */
   readonly entry: string;
   readonly modulePath: string;
-  readonly stateFile: string;
+  readonly settings: LoopSettings;
   readonly commands: Codec<readonly In[]>;
   readonly output: Codec<Out>;
   /** Whether the thread would stop the run if only it could read the command. */
@@ -58,10 +59,10 @@ export class HandlerThread<In, Out> {
   #state: "starting" | "serving" | "closing" | "ended" = "starting";
 
   constructor(private readonly options: ThreadOptions<In, Out>) {
-    const { entry, modulePath, stateFile } = options;
+    const { entry, modulePath, settings } = options;
     this.#ring = new RingReader(this.#shared, options.output);
     this.#worker = new Worker(packagePath(`dist/execution/threads/${entry}`), {
-      workerData: { shared: this.#shared, modulePath, stateFile } satisfies ThreadData,
+      workerData: { shared: this.#shared, modulePath, settings } satisfies ThreadData,
       name: this.#name,
       resourceLimits: RESOURCE_LIMITS,
       // Loaders are inherited, but this flag of `node --eval` would keep a file from loading.

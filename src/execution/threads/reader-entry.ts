@@ -10,7 +10,7 @@ function fault(error: unknown): ReadReport {
 await serveLoop({
   commands: readCommandsCodec,
   output: readReportCodec,
-  async open(loaded, stateFile, { emit, wake }) {
+  async open(loaded, { stateFile }, { emit, wake }) {
     return new ReadLoop(loaded, stateFile, {
       answer: (id, result, elapsedMs) =>
         emit(result instanceof Error ? fault(result) : { type: "answer", id, outcome: result, elapsedMs }),

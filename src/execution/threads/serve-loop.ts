@@ -6,6 +6,7 @@ import { messageOf } from "../../base/errors.js";
 import { fixClock } from "../determinism/clock.js";
 import { fixLocale } from "../determinism/locale.js";
 import { seedRandomness } from "../determinism/randomness.js";
+import type { LoopSettings } from "../executor-loop.js";
 import { setFence, soon } from "../handlers/run.js";
 import { type LoadedModule, readModule } from "../loading/read-module.js";
 import { coverNodeInternals } from "./cover-node.js";
@@ -29,7 +30,11 @@ export interface Loop<In> {
 export interface LoopPlan<In, Out> {
   readonly commands: Codec<readonly In[]>;
   readonly output: Codec<Out>;
-  open(loaded: LoadedModule, stateFile: string, host: { emit(output: Out): void; wake(): void }): Promise<Loop<In>>;
+  open(
+    loaded: LoadedModule,
+    settings: LoopSettings,
+    host: { emit(output: Out): void; wake(): void },
+  ): Promise<Loop<In>>;
   fault(error: unknown): Out;
 }
 
@@ -38,7 +43,7 @@ const YIELD_MS = 2;
 
 /** The body of a handler thread: feeds a loop with the main thread's commands, and recovers from interruptions. */
 export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void> {
-  const { shared, modulePath, stateFile } = workerData as ThreadData;
+  const { shared, modulePath, settings } = workerData as ThreadData;
   const port = present(parentPort ?? undefined, "the parent thread");
   const post = (message: FromThread): void => port.postMessage(message);
   const ring = new RingWriter(shared, plan.output, () => post(0));
@@ -108,7 +113,7 @@ export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void>
   );
   prepareThread(fence);
   try {
-    loop = await plan.open(await readModule(modulePath), stateFile, { emit: (output) => ring.write(output), wake });
+    loop = await plan.open(await readModule(modulePath), settings, { emit: (output) => ring.write(output), wake });
   } catch (error) {
     post({ error: packError(error) });
     return;
