@@ -3,9 +3,10 @@ import { type Client, Metadata, type ServiceError, status } from "@grpc/grpc-js"
 import { present } from "../base/assert.js";
 import { messageOf, UserError } from "../base/errors.js";
 import { type Config, tlsFilesOf } from "../config/config.js";
-import { type AdminMethods, adminDefinition, type ReplicaStatus } from "../replica/admin/api.js";
+import { type AdminMethods, adminDefinition, type MemberInfo, type ReplicaStatus } from "../replica/admin/api.js";
 import { adminTokenFile, readAdminToken } from "../replica/admin/token.js";
 import { dial } from "../transport/handshake.js";
+import { SILENCE_MS } from "../transport/snapshot-stream.js";
 import { readTls, type Tls } from "../transport/tls.js";
 
 export interface Target {
@@ -14,8 +15,10 @@ export interface Target {
 }
 
 /** A replica's status, or why it gave none. */
-export type Survey = Target &
-  ({ readonly status: ReplicaStatus } | { readonly status?: undefined; readonly error: string });
+export type Survey = Target & {
+  /** It answered, if only to refuse our credentials. */
+  readonly running: boolean;
+} & ({ readonly status: ReplicaStatus } | { readonly status?: undefined; readonly error: string });
 
 const STATUS_TIMEOUT_MS = 2000;
 const CALL_TIMEOUT_MS = 15_000;
@@ -55,6 +58,29 @@ export class AdminClient {
     });
   }
 
+  /** The frames of a copy of the replica's state. */
+  async *backupFrames(target: Target): AsyncGenerator<Buffer> {
+    const { path, requestSerialize, responseDeserialize } = present(this.#definition.Backup, "the backup method");
+    const { client, metadata } = this.connect(target);
+    const stream = client.makeServerStreamRequest(path, requestSerialize, responseDeserialize, {}, metadata);
+    const silence = setTimeout(() => stream.cancel(), SILENCE_MS);
+    stream.on("error", () => {});
+    try {
+      for await (const { frame } of stream) {
+        silence.refresh();
+        yield frame;
+      }
+    } catch (error) {
+      const { code } = error as ServiceError;
+      if (code === status.CANCELLED) throw new UserError(`replica ${target.id}: the backup broke off`);
+      throw this.explain(target, error as ServiceError);
+    } finally {
+      clearTimeout(silence);
+      stream.cancel();
+      client.close();
+    }
+  }
+
   /** The caller closes the client. */
   connect({ id, peerAddress }: Target): { client: Client; metadata: Metadata } {
     const metadata = new Metadata();
@@ -69,22 +95,36 @@ export class AdminClient {
     const hint = code === status.UNAUTHENTICATED ? `; it is read from ${adminTokenFile(this.config, id)}` : "";
     const unreachable = code === status.UNAVAILABLE && details.startsWith("No connection established");
     const cause = unreachable ? `no connection to ${peerAddress}: ${details.replace(/^.*?Last error: /, "")}` : details;
-    return new UserError(`replica ${id}: ${cause.replace(/\.? ?Resolution note:.*| \(\d{4}-.*?Z\)/g, "")}${hint}`);
+    const message = `replica ${id}: ${cause.replace(/\.? ?Resolution note:.*| \(\d{4}-.*?Z\)/g, "")}${hint}`;
+    return new UserError(message, { cause: code });
   }
 
   /** Every member's status. The members are those of the replica that knows most, or else the configuration's. */
   async survey(): Promise<Survey[]> {
     const ask = ({ id, peerAddress }: Target): Promise<Survey> =>
       this.call({ id, peerAddress }, "Status", {}, STATUS_TIMEOUT_MS).then(
-        (status) => ({ id, peerAddress, status }),
-        (error) => ({ id, peerAddress, error: messageOf(error) }),
+        (status) => ({ id, peerAddress, status, running: true }),
+        (error) => ({ id, peerAddress, error: messageOf(error), running: error.cause === status.UNAUTHENTICATED }),
       );
     const configured = await Promise.all(this.config.replicas.map(ask));
-    const [newest] = configured.flatMap((survey) => survey.status ?? []).sort((a, b) => b.instance - a.instance);
+    const newest = newestOf(configured);
     if (newest === undefined || newest.instance === 0) return configured;
-    const isMember = ({ id }: Target): boolean => newest.members.some((member) => member.id === id);
-    const unlisted = newest.members.filter(({ id }) => !configured.some((survey) => survey.id === id));
-    return [...configured.filter(isMember), ...(await Promise.all(unlisted.map(ask)))];
+    // The configuration may list a replica that has left, and miss one that has joined or moved.
+    const current = configured.filter((survey) =>
+      newest.members.some(
+        ({ id, peerAddress }) => id === survey.id && (survey.running || peerAddress === survey.peerAddress),
+      ),
+    );
+    const unlisted = newest.members.filter(({ id }) => !current.some((survey) => survey.id === id));
+    return [...current, ...(await Promise.all(unlisted.map(ask)))];
+  }
+
+  /** The members according to the replica that knows most. It needs no majority. */
+  async members(): Promise<{ members: readonly MemberInfo[]; surveys: Survey[] }> {
+    const surveys = await this.survey();
+    const members = newestOf(surveys)?.members ?? [];
+    if (members.length > 0) return { members, surveys };
+    throw new UserError(`no replica of cluster ${this.config.cluster} knows its members\n  ${reasonsOf(surveys)}`);
   }
 
   /** The ready replicas, the coordinator first. Fails with the reasons when there is none. */
@@ -93,9 +133,16 @@ export class AdminClient {
     const leads = ({ id, status }: Survey): number => Number(status?.coordinator === id);
     const [first, ...rest] = surveys.filter(({ status }) => status?.ready).sort((a, b) => leads(b) - leads(a));
     if (first !== undefined) return [first, ...rest];
-    const reasons = surveys.map((survey) => (survey.status ? `replica ${survey.id}: not ready` : survey.error));
-    throw new UserError(`cluster ${this.config.cluster} has no ready majority\n  ${reasons.join("\n  ")}`);
+    throw new UserError(`cluster ${this.config.cluster} has no ready majority\n  ${reasonsOf(surveys)}`);
   }
+}
+
+function newestOf(surveys: readonly Survey[]): ReplicaStatus | undefined {
+  return surveys.flatMap((survey) => survey.status ?? []).sort((a, b) => b.instance - a.instance)[0];
+}
+
+function reasonsOf(surveys: readonly Survey[]): string {
+  return surveys.map((survey) => (survey.status ? `replica ${survey.id}: not ready` : survey.error)).join("\n  ");
 }
 
 /** The certificate named admin, or failing that, that of any replica whose files are on this machine. */

@@ -25,6 +25,11 @@ const COMMANDS = new Map<string, CommandFile>([
   ["effects", () => import("./commands/effects.js")],
   ["freeze", () => import("./commands/freeze.js")],
   ["unfreeze", () => import("./commands/unfreeze.js")],
+  ["member", () => import("./commands/member.js")],
+  ["backup", () => import("./commands/backup.js")],
+  ["restore", () => import("./commands/restore.js")],
+  ["recover", () => import("./commands/recover.js")],
+  ["certs", () => import("./commands/certs.js")],
 ]);
 
 async function run(args: readonly string[]): Promise<void> {

@@ -6,12 +6,13 @@ import type { Config, ReplicaConfig } from "../config/config.js";
 import type { Service } from "../execution/service-module.js";
 import { CorruptStateError } from "../execution/start.js";
 import type { DataDirectory } from "../storage/data-directory.js";
+import { epochOf, latestRefounding, noteRefounding, type Refounding } from "../storage/lineage.js";
 import { isCorruptLog, SqliteLog } from "../storage/sqlite-log.js";
 import { PeerNetwork } from "../transport/peer-network.js";
-import type { Tls } from "../transport/tls.js";
+import { checkReplicaCertificate, type Tls } from "../transport/tls.js";
 import { type PeerMessage, peerMessageCodec } from "./driver/peer-message.js";
 import type { DriverEvent, Halt } from "./driver/ports.js";
-import { prepareFirstState } from "./first-state.js";
+import { outdated, prepareFirstState } from "./first-state.js";
 import { type Ending, Run, UnusableStateError } from "./run.js";
 import { detectorFor, driverSettings } from "./settings.js";
 import { fetchSnapshot } from "./snapshots/fetch.js";
@@ -40,7 +41,9 @@ export interface CoreEvents {
 /** "behind": try for a snapshot, and go on either way. "state": it cannot go on without one. */
 type Need = "nothing" | "behind" | "state";
 
-const SNAPSHOT_RETRY_MS = 1000;
+/** Each attempt may have a peer copy its whole state, so they come less and less often. */
+const FIRST_RETRY_MS = 100;
+const LAST_RETRY_MS = 10_000;
 
 /** Keeps a replica running: it starts one run after another, and repairs the files in between. */
 export class Core extends EventEmitter<CoreEvents> {
@@ -50,10 +53,14 @@ export class Core extends EventEmitter<CoreEvents> {
   log: SqliteLog | undefined;
   readonly #closing = new AbortController();
   #supervising: Promise<void> = Promise.resolve();
+  /** As the last run left them. A replica under repair has no other way to know them. */
+  #members: readonly ReplicaConfig[] = [];
+  #refounding: Refounding | undefined;
 
   constructor(readonly options: CoreOptions) {
     super();
     const { config, self, tls, logger } = options;
+    if (tls !== undefined) checkReplicaCertificate(tls, self.id);
     const identity = { cluster: config.cluster, id: self.id, peerAddress: self.peerAddress, tls };
     const events = {
       addressesOf: (peer: string): string[] => this.peers().flatMap((p) => (p.id === peer ? [p.peerAddress] : [])),
@@ -73,7 +80,9 @@ export class Core extends EventEmitter<CoreEvents> {
   /** The other replicas according to the log, then according to the configuration. An id may be there twice. */
   peers(): ReplicaConfig[] {
     const { config, self } = this.options;
-    return [...(this.run?.driver.schedule.members ?? []), ...config.replicas].filter(({ id }) => id !== self.id);
+    return [...(this.run?.driver.schedule.members ?? this.#members), ...config.replicas].filter(
+      ({ id }) => id !== self.id,
+    );
   }
 
   /** Resolves once the first run has begun, or the replica has found that it needs repair. */
@@ -92,11 +101,18 @@ export class Core extends EventEmitter<CoreEvents> {
 
   async #supervise(first: Run | Need): Promise<void> {
     const { signal } = this.#closing;
+    let retryMs = FIRST_RETRY_MS;
     for (let next = first; ; next = await this.#begin()) {
       if (signal.aborted && next instanceof Run) next.end("closed");
       const need = next instanceof Run ? await this.#finish(next) : next;
-      while (need !== "nothing" && !signal.aborted && !(await this.#fetchSnapshot()) && need === "state") {
-        await sleep(SNAPSHOT_RETRY_MS, undefined, { signal }).catch(() => {});
+      while (need !== "nothing" && !signal.aborted) {
+        if (await this.#fetchSnapshot()) {
+          retryMs = FIRST_RETRY_MS;
+          break;
+        }
+        await sleep(retryMs, undefined, { signal }).catch(() => {});
+        retryMs = Math.min(retryMs * 2, LAST_RETRY_MS);
+        if (need === "behind") break;
       }
       if (signal.aborted) return;
     }
@@ -106,9 +122,10 @@ export class Core extends EventEmitter<CoreEvents> {
     const { config, self, service, isolated, directory, join, logger } = this.options;
     try {
       const log = this.#openLog();
-      const genesis = await prepareFirstState(config, directory, log);
+      this.#refounding = latestRefounding(config);
+      const start = await prepareFirstState({ config, directory, log, join, refounding: this.#refounding });
       this.run = await Run.start({
-        settings: driverSettings(config, self, service, { mayFound: !join, genesis }),
+        settings: driverSettings(config, self, service, start),
         detector: detectorFor(config, self),
         service,
         isolated,
@@ -128,6 +145,7 @@ export class Core extends EventEmitter<CoreEvents> {
 
   async #finish(run: Run): Promise<Need> {
     const ending = await run.ended;
+    this.#members = run.driver.schedule.members;
     this.run = undefined;
     this.emit("run", undefined);
     await run.close();
@@ -144,7 +162,7 @@ export class Core extends EventEmitter<CoreEvents> {
 
   /** What the replica needs before it runs again. Throws when nothing that it can do would help. */
   #diagnose(ending: Ending): Need {
-    const { config, directory, logger } = this.options;
+    const { directory, logger } = this.options;
     if (ending === "closed") return "nothing";
     if (!(ending instanceof Error)) return this.#diagnoseHalt(ending);
     if (ending instanceof UserError && !(ending instanceof CorruptStateError)) throw ending;
@@ -153,15 +171,15 @@ export class Core extends EventEmitter<CoreEvents> {
       logger.fatal({ err: ending }, "stopping for a fault of this replica");
       throw new UserError(`stopped for a local fault, with its data in ${directory.path}: ${ending.message}`);
     }
-    if (config.replicas.length === 1) {
-      throw new UserError(
-        `${damaged} is damaged (${ending.message}), and no other replica has a copy; restore a backup`,
-      );
+    const what = ending instanceof UnusableStateError ? `the data in ${directory.path}` : damaged;
+    if (this.peers().length === 0) {
+      const fix = "use eropsar recover if the state is intact, or else eropsar restore";
+      throw new UserError(`${what} cannot be used (${ending.message}), and no other replica has a copy; ${fix}`);
     }
     this.log?.close();
     this.log = undefined;
     const kept = ending instanceof UnusableStateError ? undefined : directory.setAside(damaged);
-    logger.error({ kept }, `${damaged} cannot be used (${ending.message}); rebuilding from a peer`);
+    logger.error({ kept }, `${what} cannot be used (${ending.message}); rebuilding from a peer`);
     return "state";
   }
 
@@ -197,15 +215,40 @@ export class Core extends EventEmitter<CoreEvents> {
     const { directory, logger } = this.options;
     const peers = [...new Set([...this.network.callers, ...this.peers().map(({ id }) => id)])];
     const { signal } = this.#closing;
-    return fetchSnapshot({ network: this.network, peers, directory, log: this.#openLog(), logger, signal });
+    const epoch = this.#refounding?.epoch ?? 0;
+    try {
+      return await fetchSnapshot({
+        network: this.network,
+        peers,
+        directory,
+        log: this.#openLog(),
+        epoch,
+        logger,
+        signal,
+      });
+    } catch (error) {
+      this.#diagnose(error instanceof Error ? error : new Error(messageOf(error)));
+      return false;
+    }
   }
 
   #received(from: string, messages: readonly PeerMessage[]): void {
     this.run?.guard(() => {
+      for (const message of messages) if (message.type === "heartbeat") this.#heardOf(message.lineage, from);
       this.run?.driver.receive(from, messages);
       for (const message of messages) {
         if (message.type === "extension") this.emit("extension", from, message.channel, message.data);
       }
     });
+  }
+
+  /** A group that was founded anew takes the place of this one, which must never answer beside it. */
+  #heardOf(lineage: string, from: string): void {
+    const own = this.run?.driver.schedule.lineage ?? "";
+    if (lineage === own || epochOf(lineage) <= epochOf(own) || !this.peers().some(({ id }) => id === from)) return;
+    if (this.#refounding === undefined || epochOf(lineage) > this.#refounding.epoch) {
+      this.#refounding = noteRefounding(this.options.directory.path, lineage);
+    }
+    if (own !== "") throw outdated(this.options.directory, this.#refounding);
   }
 }

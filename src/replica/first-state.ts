@@ -4,27 +4,62 @@ import { join } from "node:path";
 import { UserError } from "../base/errors.js";
 import type { Config } from "../config/config.js";
 import { importState } from "../execution/import-state.js";
+import { statePosition } from "../execution/state-view.js";
 import type { DataDirectory } from "../storage/data-directory.js";
-import type { Log } from "../storage/log.js";
+import { epochOf, type Refounding } from "../storage/lineage.js";
+import type { SqliteLog } from "../storage/sqlite-log.js";
+import type { DriverSettings } from "./driver/ports.js";
 import { UnusableStateError } from "./run.js";
 
-/** Imports `initialState` where the replica has no past yet. Returns the name of the state that it starts from. */
-export async function prepareFirstState(config: Config, directory: DataDirectory, log: Log): Promise<string> {
+export interface FirstStateOptions {
+  readonly config: Config;
+  readonly directory: DataDirectory;
+  readonly log: SqliteLog;
+  readonly join: boolean;
+  readonly refounding: Refounding | undefined;
+}
+
+type Start = Pick<DriverSettings, "mayFound" | "genesis">;
+
+/** No lineage starts from this state, so whichever group the replica hears of must give it a snapshot. */
+const NO_GENESIS = "none";
+
+/** Checks that the files belong together, and imports `initialState` where the replica has no past yet. */
+export async function prepareFirstState(options: FirstStateOptions): Promise<Start> {
+  const { config, directory, log, refounding } = options;
   const { checkpoint, decided } = log.load();
-  if (checkpoint !== undefined || decided > 0) {
+  const lineage = checkpoint?.lineage ?? "";
+  if (refounding && !log.isEmpty && epochOf(lineage) < refounding.epoch) throw outdated(directory, refounding);
+  if (decided > 0) {
     if (!directory.hasState) throw new UnusableStateError("the state is missing");
-    return "";
+    return { mayFound: false, genesis: "" };
   }
-  if (config.initialState === undefined) return "";
-  if (!existsSync(config.initialState)) {
-    throw new UserError(`initialState ${config.initialState} does not exist; a replica that joins a group needs none`);
-  }
-  if (!directory.hasState) {
-    const imported = join(directory.transferFolder, "first.db");
-    await importState(config.initialState, imported);
-    directory.replaceState(imported);
-  }
+  if (directory.hasState && statePosition(directory.stateFile) > 0) return { mayFound: false, genesis: NO_GENESIS };
+
+  // Nothing has run on it, and it may be from another initialState than today's.
+  directory.removeState();
+  if (refounding) return { mayFound: false, genesis: NO_GENESIS };
+  if (config.initialState === undefined) return { mayFound: !options.join, genesis: "" };
+  if (options.join) return { mayFound: false, genesis: NO_GENESIS };
+  return { mayFound: true, genesis: await importFirstState(config.initialState, directory) };
+}
+
+export function outdated(directory: DataDirectory, { epoch, file }: Refounding): UserError {
+  return new UserError(
+    `the group was restored or recovered at ${new Date(epoch).toISOString()} (see ${file}), and the data in ` +
+      `${directory.path} is from before; move that folder away and start this replica with --join`,
+  );
+}
+
+/** Returns the name of that state. */
+async function importFirstState(file: string, directory: DataDirectory): Promise<string> {
+  const imported = join(directory.transferFolder, "first.db");
+  await importState(file, imported);
+  directory.replaceState(imported);
   const hash = createHash("sha256");
-  for await (const chunk of createReadStream(config.initialState)) hash.update(chunk);
+  // A database in WAL mode may hold its latest rows in the second file.
+  for (const part of [file, `${file}-wal`].filter((each) => existsSync(each))) {
+    for await (const chunk of createReadStream(part)) hash.update(chunk);
+  }
   return hash.digest("hex").slice(0, 32);
 }

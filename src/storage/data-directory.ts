@@ -8,6 +8,11 @@ import { syncFolder } from "./sqlite-log.js";
 const FORMAT_VERSION = 1;
 /** A process that was just killed may hold its lock for a moment longer. */
 const LOCK_WAIT_MS = 500;
+const STATE_FILE = "state.db";
+
+export function holdsState(folder: string): boolean {
+  return existsSync(join(folder, STATE_FILE));
+}
 
 /** One replica's folder, held by this process alone until `close`. */
 export class DataDirectory {
@@ -23,7 +28,7 @@ export class DataDirectory {
     id: string,
   ) {
     this.logFile = join(path, "log.db");
-    this.stateFile = join(path, "state.db");
+    this.stateFile = join(path, STATE_FILE);
     this.transferFolder = join(path, "transfer");
     this.#identity = claim(path, cluster, id);
     rmSync(this.transferFolder, { recursive: true, force: true });
@@ -32,14 +37,18 @@ export class DataDirectory {
   }
 
   get hasState(): boolean {
-    return existsSync(this.stateFile);
+    return holdsState(this.path);
   }
 
   /** Puts a complete, synced SQLite file in the state's place. A crash in between leaves no state, never a mixed one. */
   replaceState(file: string): void {
-    removeDatabase(this.stateFile);
-    syncFolder(this.path);
+    this.removeState();
     renameSync(file, this.stateFile);
+    syncFolder(this.path);
+  }
+
+  removeState(): void {
+    removeDatabase(this.stateFile);
     syncFolder(this.path);
   }
 

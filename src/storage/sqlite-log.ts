@@ -89,6 +89,11 @@ export class SqliteLog implements Log {
     }
   }
 
+  get isEmpty(): boolean {
+    const { decided, accepted } = this.load();
+    return decided === 0 && accepted === undefined;
+  }
+
   load(): ReturnType<Log["load"]> {
     const { round, trusted } = this.#replicaRow();
     const checkpoint = this.checkpoint();
@@ -149,10 +154,11 @@ export class SqliteLog implements Log {
     this.#db.transaction(() => this.#replaceThrough(dropThrough, checkpoint))();
   }
 
-  /** Takes over the checkpoint of a snapshot, durably. `round` is that of the replica that it came from. */
-  install(checkpoint: Checkpoint, round: number): void {
+  /** Takes over another's checkpoint and writes `records`, durably and at once. `round` is that other replica's. */
+  install(checkpoint: Checkpoint, round: number, records: readonly StoreRecord<Decision>[] = []): void {
     this.#db.transaction(() => {
       this.#db.prepare("UPDATE replica SET round = max(round, ?)").run(round);
+      this.#write(records);
       this.#replaceThrough(checkpoint.instance, checkpoint);
     })();
     fsyncSync(this.#wal);
@@ -220,6 +226,7 @@ function prepareFile(db: Database.Database, file: string): void {
   db.pragma("journal_mode = WAL");
   db.pragma("synchronous = NORMAL");
   db.pragma("cache_size = -1024");
+  db.pragma(`journal_size_limit = ${16 * MiB}`);
   const version = db.pragma("user_version", { simple: true });
   if (version === 0) db.transaction(() => db.exec(SCHEMA))();
   else if (version !== FORMAT_VERSION) {

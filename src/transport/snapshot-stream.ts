@@ -34,6 +34,8 @@ export const snapshotFrameCodec: Codec<Frame> = union<Frame>({
 });
 
 export const PREPARING_FRAME: Buffer = encode(snapshotFrameCodec, { type: "preparing" });
+/** A receiver gives up on a sender that says nothing for this long. */
+export const SILENCE_MS = 10_000;
 const CHUNK_BYTES = 256 * 1024;
 /** Syncing as it goes keeps the last sync short, and with it every other sync on this disk. */
 const SYNC_EVERY_BYTES = 32 * 1024 * 1024;
@@ -68,7 +70,7 @@ export class Download {
   }
 
   /** Resolves once the whole file is on disk. */
-  async take(frames: AsyncIterable<Buffer>, onFrame: () => void): Promise<Manifest> {
+  async take(frames: AsyncIterable<Buffer>, onFrame: () => void = () => {}): Promise<Manifest> {
     const handle = await open(this.file, this.#manifest === undefined ? "w" : "r+", 0o600);
     try {
       for await (const frame of frames) {
@@ -92,7 +94,11 @@ export class Download {
       const { offset, checksum, data } = frame;
       const fits = offset === this.#offset && offset + data.length <= (this.#manifest?.size ?? 0);
       if (!fits || crc32(data) !== checksum) throw new Error(`the snapshot's chunk at byte ${offset} is damaged`);
-      this.#offset += (await handle.write(data, 0, data.length, offset)).bytesWritten;
+      // A disk that is nearly full takes a part, and names the cause only at the next write.
+      for (let done = 0; done < data.length; ) {
+        done += (await handle.write(data, done, data.length - done, offset + done)).bytesWritten;
+      }
+      this.#offset += data.length;
       if (this.#offset % SYNC_EVERY_BYTES < data.length) await handle.datasync();
     }
   }

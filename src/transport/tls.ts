@@ -1,3 +1,4 @@
+import { X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { checkServerIdentity, createSecureContext, type PeerCertificate } from "node:tls";
 import { type ChannelCredentials, credentials, ServerCredentials } from "@grpc/grpc-js";
@@ -28,6 +29,15 @@ export function readTls(files: Readonly<Record<keyof Tls, string>>): Tls {
     throw new UserError(`${files.cert} and ${files.key} are not a PEM certificate and its key: ${messageOf(error)}`);
   }
   return tls;
+}
+
+/** Refuses a certificate that every peer would refuse, which they could only report as a failed handshake. */
+export function checkReplicaCertificate({ cert }: Tls, id: string): void {
+  const { subject = "", validTo } = new X509Certificate(cert);
+  if (!subject.split("\n").includes(`CN=${replicaCommonName(id)}`)) {
+    throw new UserError(`tls.cert must have the common name ${replicaCommonName(id)}; eropsar certs makes such a one`);
+  }
+  if (Date.parse(validTo) < Date.now()) throw new UserError(`tls.cert expired on ${validTo}`);
 }
 
 export function serverCredentials(tls: Tls | undefined, requireCertificate: boolean): ServerCredentials {

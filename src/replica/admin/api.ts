@@ -68,6 +68,8 @@ export interface AdminMethods {
     { readonly message: Buffer },
   ];
   SetFrozen: [{ readonly frozen: boolean }, Nothing];
+  AddMember: [Omit<MemberInfo, "voter">, Nothing];
+  RemoveMember: [{ readonly id: string }, Nothing];
 }
 
 export type AdminHandlers = {

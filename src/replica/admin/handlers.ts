@@ -7,6 +7,7 @@ import type { Gateway } from "../gateway.js";
 import type { ClientPriorities } from "../priorities/client-priorities.js";
 import { catchUpState, orderSystemCall } from "../system-calls.js";
 import { AdminError, type AdminHandlers, type Position, type ReplicaStatus } from "./api.js";
+import { memberHandlers } from "./members.js";
 
 const DIGEST_POLL_MS = 20;
 
@@ -17,6 +18,7 @@ export function adminHandlers(
   priorities: ClientPriorities,
 ): Omit<AdminHandlers, "ListEffects" | "MendEffects" | "RunSql"> {
   return {
+    ...memberHandlers(core),
     Status: () => statusOf(core, gateway),
     CatchUp: (_, timeoutMs) => catchUpState(core, timeoutMs).then(positionOf),
     MarkDigest: (_, timeoutMs) => orderSystemCall(core, digestCall(), { timeoutMs }).then(positionOf),

@@ -1,26 +1,27 @@
-import { type handleUnaryCall, type ServerUnaryCall, status } from "@grpc/grpc-js";
+import { type ServerUnaryCall, type sendUnaryData, status, type UntypedHandleCall } from "@grpc/grpc-js";
+import { present } from "../../base/assert.js";
 import { messageOf } from "../../base/errors.js";
 import { ADMIN_COMMON_NAME, commonNameOf } from "../../transport/tls.js";
 import type { Core } from "../core.js";
+import { copyState, refuse, type SnapshotCall, sendCopy } from "../snapshots/giving.js";
 import { AdminError, type AdminHandlers, adminDefinition } from "./api.js";
 
 type AdminCall = Pick<ServerUnaryCall<unknown, unknown>, "metadata" | "getAuthContext">;
+type TokenCheck = (authorization: unknown) => boolean;
 
 const LONGEST_CALL_MS = 600_000;
 /** The answer must leave before the caller's deadline for the caller to learn the cause. */
 const MARGIN_MS = 1000;
 const MAX_CALLS = 256;
+/** Each needs room for a copy of the state. */
+const MAX_BACKUPS = 2;
 
 /** Serves eropsar.v1.Admin on the peer address. */
-export function addAdminService(
-  core: Core,
-  handlers: AdminHandlers,
-  hasToken: (authorization: unknown) => boolean,
-): void {
+export function addAdminService(core: Core, handlers: AdminHandlers, hasToken: TokenCheck): void {
   let calls = 0;
-  const implementation: Record<string, handleUnaryCall<object, unknown>> = {};
+  const implementation: Record<string, UntypedHandleCall> = { Backup: backupHandler(core, hasToken) };
   for (const [name, handler] of Object.entries(handlers)) {
-    implementation[name] = async (call, callback) => {
+    implementation[name] = async (call: ServerUnaryCall<object, unknown>, callback: sendUnaryData<unknown>) => {
       calls++;
       try {
         authorize(core, call, hasToken);
@@ -37,10 +38,32 @@ export function addAdminService(
       }
     };
   }
-  core.network.server.addService(adminDefinition(), implementation);
+  const definition = adminDefinition();
+  const backup = present(definition.Backup, "the backup method");
+  const Backup = { ...backup, responseSerialize: (frame: Buffer): Buffer => backup.responseSerialize({ frame }) };
+  core.network.server.addService({ ...definition, Backup }, implementation);
 }
 
-export function authorize(core: Core, call: AdminCall, hasToken: (authorization: unknown) => boolean): void {
+function backupHandler(core: Core, hasToken: TokenCheck): (call: SnapshotCall) => Promise<void> {
+  let backups = 0;
+  return async (call) => {
+    call.on("error", () => {});
+    backups++;
+    try {
+      authorize(core, call, hasToken);
+      if (backups > MAX_BACKUPS) throw new AdminError(status.RESOURCE_EXHAUSTED, "too many backups are in progress");
+      const copy = copyState(core);
+      core.options.logger.info("an operator is taking a backup");
+      await sendCopy(call, copy, 0).finally(copy.discard);
+    } catch (error) {
+      refuse(call, error, error instanceof AdminError ? error.code : undefined);
+    } finally {
+      backups--;
+    }
+  };
+}
+
+export function authorize(core: Core, call: AdminCall, hasToken: TokenCheck): void {
   const { config, self } = core.options;
   const [cluster = config.cluster] = call.metadata.get("eropsar-cluster");
   const [to = self.id] = call.metadata.get("eropsar-to");

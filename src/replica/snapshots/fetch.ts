@@ -1,14 +1,23 @@
+import { rmSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import { decode, encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { checkStateFile } from "../../execution/state-view.js";
 import { checkpointCodec } from "../../scheduling/codecs.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
+import { epochOf } from "../../storage/lineage.js";
 import type { SqliteLog } from "../../storage/sqlite-log.js";
 import { asBytes, dial, greeting } from "../../transport/handshake.js";
 import type { PeerNetwork } from "../../transport/peer-network.js";
-import { Download, type Manifest, SNAPSHOT_PATH, snapshotRequestCodec } from "../../transport/snapshot-stream.js";
+import {
+  Download,
+  type Manifest,
+  SILENCE_MS,
+  SNAPSHOT_PATH,
+  snapshotRequestCodec,
+} from "../../transport/snapshot-stream.js";
 import type { PeerMessage } from "../driver/peer-message.js";
 
 export interface FetchOptions {
@@ -16,13 +25,16 @@ export interface FetchOptions {
   readonly peers: readonly string[];
   readonly directory: DataDirectory;
   readonly log: SqliteLog;
+  /** That of the latest refounding known here. A snapshot from before it is refused. */
+  readonly epoch: number;
   readonly logger: Logger;
   readonly signal: AbortSignal;
 }
 
-const SILENCE_MS = 10_000;
 /** Attempts on one peer that may fail in a row without moving the download on. */
 const TRIES = 3;
+/** A download that is under way is worth a wait for the network to come back. */
+const RESUME_PAUSE_MS = 2000;
 
 /** Replaces the state by a peer's, and brings the log up to it. False when no peer could give one. No run is active. */
 export async function fetchSnapshot(options: FetchOptions): Promise<boolean> {
@@ -32,9 +44,11 @@ export async function fetchSnapshot(options: FetchOptions): Promise<boolean> {
     let manifest: Manifest;
     try {
       manifest = await downloadFrom(peer, download, options);
-      await vet(manifest, download.file, options.log);
+      await vet(manifest, download.file, options);
     } catch (error) {
+      rmSync(download.file, { force: true });
       if (signal.aborted) return false;
+      if (isFileError(error)) throw error;
       logger.warn(`no snapshot from replica ${peer}: ${messageOf(error)}`);
       continue;
     }
@@ -72,22 +86,31 @@ async function downloadFrom(peer: string, download: Download, options: FetchOpti
       const { offset } = download.request;
       failures = offset > furthest ? 0 : failures + 1;
       furthest = Math.max(furthest, offset);
-      if (failures >= TRIES) throw error;
-      if (offset > 0) logger.warn(`the snapshot from replica ${peer} broke off at byte ${offset}; resuming`);
+      if (failures >= TRIES || isFileError(error)) throw error;
+      if (offset > 0) {
+        logger.warn(`the snapshot from replica ${peer} broke off at byte ${offset} (${messageOf(error)}); resuming`);
+      }
     } finally {
       clearTimeout(silence);
       signal.removeEventListener("abort", cancel);
       cancel();
       client.close();
     }
+    if (download.request.offset > 0) await sleep(RESUME_PAUSE_MS * failures, undefined, { signal });
   }
 }
 
-async function vet(manifest: Manifest, file: string, log: SqliteLog): Promise<void> {
+/** This replica's own disk has failed, and no other peer would do better. */
+function isFileError(error: unknown): boolean {
+  return error instanceof Error && "syscall" in error;
+}
+
+async function vet(manifest: Manifest, file: string, { log, epoch }: FetchOptions): Promise<void> {
   const theirs = decode(checkpointCodec, manifest.checkpoint);
   const ours = log.checkpoint();
   if (ours !== undefined && ours.lineage !== theirs.lineage)
     throw new Error("it belongs to another group of this name");
+  if (epochOf(theirs.lineage) < epoch) throw new Error("its data is from before the group was restored or recovered");
   const { position } = await checkStateFile(file);
   if (position < Math.max(theirs.gep, ours?.gep ?? 0)) throw new Error("its state is older than the log");
 }

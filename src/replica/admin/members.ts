@@ -1,0 +1,58 @@
+import { address, name } from "../../config/schema.js";
+import { Code } from "../../execution/call.js";
+import type { MembershipChange } from "../../scheduling/decision.js";
+import type { Core } from "../core.js";
+import type { Driver } from "../driver/driver.js";
+import { AdminError, type AdminHandlers, type Nothing } from "./api.js";
+
+export function memberHandlers(core: Core): Pick<AdminHandlers, "AddMember" | "RemoveMember"> {
+  /** The run that has a change on its way. Two removals, each safe alone, could leave no majority together. */
+  let busy: Driver | undefined;
+
+  async function submit(change: MembershipChange, timeoutMs: number): Promise<Nothing> {
+    const driver = core.run?.driver;
+    if (!driver?.ready) throw new AdminError(Code.unavailable, "it is not in contact with a majority");
+    if (busy === driver) throw new AdminError(Code.aborted, "another change of members is on its way; try again");
+    if (change.type === "remove") checkMajorityWithout(change.id, driver);
+    busy = driver;
+    let timer: NodeJS.Timeout | undefined;
+    const refusal = await new Promise<string | undefined>((resolve, reject) => {
+      const unknown = "the change is not decided yet, and may still be; see eropsar member list";
+      timer = setTimeout(() => reject(new AdminError(Code.deadlineExceeded, unknown)), timeoutMs).unref();
+      driver.seat.change(change, (reason) => {
+        if (busy === driver) busy = undefined;
+        resolve(reason);
+      });
+    }).finally(() => clearTimeout(timer));
+    if (refusal !== undefined) throw new AdminError(Code.failedPrecondition, refusal);
+    core.options.logger.info({ change }, "an operator changed the members");
+    return {};
+  }
+
+  return {
+    AddMember(member, timeoutMs) {
+      const { error } =
+        [name.safeParse(member.id), address.safeParse(member.address), address.safeParse(member.peerAddress)].find(
+          ({ success }) => !success,
+        ) ?? {};
+      if (error) throw new AdminError(Code.invalidArgument, `bad id or address: ${error.issues[0]?.message}`);
+      return submit(
+        { type: "add", id: member.id, address: member.address, peerAddress: member.peerAddress },
+        timeoutMs,
+      );
+    },
+    RemoveMember: ({ id }, timeoutMs) => submit({ type: "remove", id }, timeoutMs),
+  };
+}
+
+function checkMajorityWithout(leaver: string, { consensus, schedule, settings }: Driver): void {
+  const voters = schedule.roster.voters.map(({ id }) => id).filter((id) => id !== leaver);
+  const votes = (id: string): boolean | undefined =>
+    id === settings.self.id ? consensus.voting : consensus.peers.live(id)?.status.voting;
+  const absent = voters.filter((id) => !votes(id));
+  if (absent.length === 0 || absent.length < voters.length / 2) return;
+  throw new AdminError(
+    Code.failedPrecondition,
+    `without ${leaver}, the voters ${voters.join(", ")} would have no majority in reach; bring back or remove ${absent.join(", ")} first`,
+  );
+}
