@@ -5,7 +5,7 @@ import { messageOf, UserError } from "../base/errors.js";
 import { type Config, tlsFilesOf } from "../config/config.js";
 import { type AdminMethods, adminDefinition, type MemberInfo, type ReplicaStatus } from "../replica/admin/api.js";
 import { adminTokenFile, readAdminToken } from "../replica/admin/token.js";
-import { dial } from "../transport/handshake.js";
+import { dial, plainReason } from "../transport/handshake.js";
 import { SILENCE_MS } from "../transport/snapshot-stream.js";
 import { readTls, type Tls } from "../transport/tls.js";
 
@@ -94,8 +94,7 @@ export class AdminClient {
   explain({ id, peerAddress }: Target, { code, details }: ServiceError): UserError {
     const hint = code === status.UNAUTHENTICATED ? `; it is read from ${adminTokenFile(this.config, id)}` : "";
     const unreachable = code === status.UNAVAILABLE && details.startsWith("No connection established");
-    const cause = unreachable ? `no connection to ${peerAddress}: ${details.replace(/^.*?Last error: /, "")}` : details;
-    const message = `replica ${id}: ${cause.replace(/\.? ?Resolution note:.*| \(\d{4}-.*?Z\)/g, "")}${hint}`;
+    const message = `replica ${id}: ${unreachable ? `no connection to ${peerAddress}: ` : ""}${plainReason(details)}${hint}`;
     return new UserError(message, { cause: code });
   }
 

@@ -16,6 +16,7 @@ import { outdated, prepareFirstState } from "./first-state.js";
 import { type Ending, Run, UnusableStateError } from "./run.js";
 import { detectorFor, driverSettings } from "./settings.js";
 import { fetchSnapshot } from "./snapshots/fetch.js";
+import { screened } from "./strangers.js";
 
 export interface CoreOptions {
   readonly config: Config;
@@ -232,10 +233,12 @@ export class Core extends EventEmitter<CoreEvents> {
     }
   }
 
-  #received(from: string, messages: readonly PeerMessage[]): void {
-    this.run?.guard(() => {
+  #received(from: string, unscreened: readonly PeerMessage[]): void {
+    const { run } = this;
+    run?.guard(() => {
+      const messages = screened(run.driver, from, unscreened);
       for (const message of messages) if (message.type === "heartbeat") this.#heardOf(message.lineage, from);
-      this.run?.driver.receive(from, messages);
+      run.driver.receive(from, messages);
       for (const message of messages) {
         if (message.type === "extension") this.emit("extension", from, message.channel, message.data);
       }

@@ -48,6 +48,13 @@ export function dial(tls: Tls | undefined, id: string, address: string): Client 
   return new Client(`dns:${address}`, credentialsFor(tls, id, parseAddress(address)?.host ?? address), options);
 }
 
+/** The details of a failed call, without the time and the notes that grpc-js adds. */
+export function plainReason(details: string): string {
+  return details
+    .replace(/^No connection established\. Last error: |\.? ?Resolution note:.*| \(\d{4}-.*?Z\)/g, "")
+    .trim();
+}
+
 export function greeting(self: PeerIdentity, to: string): Metadata {
   const metadata = new Metadata();
   metadata.set("eropsar-peer-protocol", PROTOCOL_VERSION);

@@ -2,7 +2,7 @@ import { Server, type ServerDuplexStream, status } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import { type Codec, DecodeError, encode, Reader } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
-import { asBytes, PEER_OPTIONS, type PeerCall, type PeerIdentity, recognize } from "./handshake.js";
+import { asBytes, PEER_OPTIONS, type PeerCall, type PeerIdentity, plainReason, recognize } from "./handshake.js";
 import { LINK_PATH, Link } from "./link.js";
 
 export interface NetworkEvents<Message> {
@@ -90,7 +90,7 @@ export class PeerNetwork<Message> {
     const link = new Link(this.self, peer, {
       addresses: () => this.addressesOf(peer),
       connected: () => this.events.connected(peer),
-      failed: (reason) => this.#warnOnce(`no link to replica ${peer}: ${reason.replace(/ \(\d{4}-.*?Z\)/, "")}`),
+      failed: (reason) => this.#warnOnce(`no link to replica ${peer}: ${plainReason(reason)}`),
     });
     this.#links.set(peer, link);
     return link;

@@ -10,7 +10,16 @@ import { type BackupLabel, isBackup, sealBackup } from "../../storage/backup-fil
 import { syncFolder } from "../../storage/sqlite-log.js";
 import { Download } from "../../transport/snapshot-stream.js";
 import { AdminClient, type Target } from "../admin-client.js";
-import { addCommand, type ConfigOptions, configOption, type JsonOptions, jsonOption, print } from "../command.js";
+import {
+  addCommand,
+  type ConfigOptions,
+  configOption,
+  EXIT_FAILURE,
+  type JsonOptions,
+  jsonOption,
+  print,
+} from "../command.js";
+import { interruption } from "../signals.js";
 
 export function register(program: Command): void {
   const summary = "save the state of a running group to a file";
@@ -30,6 +39,10 @@ async function backUp(admin: AdminClient, file: string): Promise<BackupLabel> {
     throw new UserError(`${file} exists and is not a backup; choose another name`);
   }
   const partial = `${file}.${process.pid}.partial`;
+  interruption().addEventListener("abort", () => {
+    rmSync(partial, { force: true });
+    process.exit(EXIT_FAILURE);
+  });
   const reasons = new Set<string>();
   // The coordinator has the most to do, so it is asked last.
   for (const replica of (await admin.ready()).toReversed()) {

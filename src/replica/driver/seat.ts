@@ -11,6 +11,8 @@ export class Seat {
   #asking = false;
   #strangerSince: number | undefined;
   #leftAt: number | undefined;
+  /** The instance by which a stranger must have been added. It is fixed, because a busy group is always further on. */
+  #addedBy = 0;
 
   constructor(private readonly context: Context) {}
 
@@ -45,10 +47,10 @@ export class Seat {
     const member = schedule.member(self.id);
     if (!session.open) {
       const coordinator = consensus.coordinator === undefined ? undefined : consensus.peers.get(consensus.coordinator);
-      const stranger =
-        member === undefined && coordinator !== undefined && consensus.decided + 1 >= coordinator.decided;
+      const stranger = member === undefined && coordinator !== undefined;
       this.#strangerSince = stranger ? (this.#strangerSince ?? now) : undefined;
-      if (now - (this.#strangerSince ?? now) > STRANGER_MS) this.context.halt({ reason: "notMember" });
+      if (now - (this.#strangerSince ?? now) <= STRANGER_MS) this.#addedBy = coordinator?.decided ?? 0;
+      else if (consensus.decided >= this.#addedBy) this.context.halt({ reason: "notMember" });
     } else if (member?.session !== session.id) {
       // It may be the only one who knows of its removal, so it stays until those who remain can do without it.
       this.#leftAt ??= consensus.decided;

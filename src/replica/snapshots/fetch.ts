@@ -9,7 +9,7 @@ import { checkpointCodec } from "../../scheduling/codecs.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
 import { epochOf } from "../../storage/lineage.js";
 import type { SqliteLog } from "../../storage/sqlite-log.js";
-import { asBytes, dial, greeting } from "../../transport/handshake.js";
+import { asBytes, dial, greeting, plainReason } from "../../transport/handshake.js";
 import type { PeerNetwork } from "../../transport/peer-network.js";
 import {
   Download,
@@ -49,7 +49,7 @@ export async function fetchSnapshot(options: FetchOptions): Promise<boolean> {
       rmSync(download.file, { force: true });
       if (signal.aborted) return false;
       if (isFileError(error)) throw error;
-      logger.warn(`no snapshot from replica ${peer}: ${messageOf(error)}`);
+      logger.warn(`no snapshot from replica ${peer}: ${plainReason(messageOf(error))}`);
       continue;
     }
     install(manifest, download.file, options);
