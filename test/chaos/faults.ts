@@ -1,4 +1,5 @@
 import { CLIENTS } from "../network/private-network.js";
+import { until } from "../support/wait.js";
 import { pick } from "./callers.js";
 
 /** Each strikes `victim`. `others` are the rest of the replicas, in a seeded order. */
@@ -47,7 +48,8 @@ export function saboteur(network) {
     network,
     kill(id, signal = "SIGKILL") {
       killed.add(id);
-      return cluster.kill(id, signal);
+      cluster.signal(id, signal);
+      return until(`${id} has ended after ${signal}`, () => !cluster.running(id));
     },
     pause(id) {
       paused.add(id);

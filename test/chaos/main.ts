@@ -45,6 +45,7 @@ const startedAt = performance.now();
 const elapsedSeconds = () => (performance.now() - startedAt) / 1000;
 const faults = [];
 const problems = [];
+let longestRecoveryMs = 0;
 
 function progress(when) {
   const goal = callers.counts.writes + WRITES_PER_FAULT;
@@ -66,13 +67,16 @@ async function strike() {
     const victim = fault.role === "coordinator" ? coordinator : ids.find((id) => id !== coordinator);
     const others = ids.filter((id) => id !== victim);
     faults.push({ ...fault, victim, at: performance.now() });
-    console.error(`${elapsedSeconds().toFixed(1)} s: ${fault.kind}, ${fault.role} ${victim}, ${fault.holdMs} ms`);
+    const sofar = `${elapsedSeconds().toFixed(1)} s, ${callers.counts.writes} writes`;
+    console.error(`${sofar}: ${fault.kind}, ${fault.role} ${victim}, ${fault.holdMs} ms`);
     await FAULTS[fault.kind](hands, victim, others);
     await sleep(fault.holdMs);
     if (fault.mustServe) await progress(`while ${victim} is away`);
     hands.mend();
     if (fault.restMs === 0) continue;
+    const mendedAt = performance.now();
     await cluster.ready();
+    longestRecoveryMs = Math.max(longestRecoveryMs, Math.round(performance.now() - mendedAt));
     await Promise.all([progress("after the fault"), sleep(fault.restMs)]);
     coordinator = await cluster.coordinator();
   }
@@ -106,6 +110,7 @@ const result = {
   seconds: Math.round(elapsedSeconds()),
   faults: faults.length,
   kinds: Object.fromEntries(Object.keys(FAULTS).map((name) => [name, faults.filter((f) => f.kind === name).length])),
+  longestRecoveryMs,
   calls: callers.counts,
   failedAttempts: callers.failures,
   checkedCalls: registers.history.length,
