@@ -35,13 +35,16 @@ export class Reader {
 
 const idleWriters: Writer[] = [];
 const KEPT_WRITER_BYTES = 1024 * 1024;
+/** Below this, a loop beats a call into Node. */
+const SHORT_BYTES = 96;
 
 export function encode<T>(codec: Codec<T>, value: T): Buffer {
   const out = idleWriters.pop() ?? new Writer();
   out.length = 0;
   codec.write(out, value);
   const encoded = Buffer.allocUnsafe(out.length);
-  out.buffer.copy(encoded, 0, 0, out.length);
+  if (out.length >= SHORT_BYTES) out.buffer.copy(encoded, 0, 0, out.length);
+  else for (let index = 0; index < out.length; index++) encoded[index] = out.buffer[index] as number;
   if (out.buffer.length <= KEPT_WRITER_BYTES) idleWriters.push(out);
   return encoded;
 }
@@ -64,8 +67,10 @@ export const uint: Codec<number> = {
     out.buffer[out.length++] = rest;
   },
   read(from) {
-    let value = 0;
-    for (let scale = 1; scale <= 2 ** 49; scale *= 128) {
+    const first = from.buffer[from.take(1)] as number;
+    if (first < 128) return first;
+    let value = first & 127;
+    for (let scale = 128; scale <= 2 ** 49; scale *= 128) {
       const byte = from.buffer[from.take(1)] as number;
       value += (byte & 127) * scale;
       if (byte < 128 && value <= Number.MAX_SAFE_INTEGER) return value;
@@ -83,6 +88,8 @@ export const bool: Codec<boolean> = {
   },
 };
 
+const NO_BYTES = Buffer.alloc(0);
+
 export const bytes: Codec<Buffer> = {
   write(out, value) {
     uint.write(out, value.length);
@@ -92,15 +99,15 @@ export const bytes: Codec<Buffer> = {
   },
   read(from) {
     const start = from.take(uint.read(from));
-    return from.buffer.subarray(start, from.offset);
+    return start === from.offset ? NO_BYTES : from.buffer.subarray(start, from.offset);
   },
 };
 
 export const text: Codec<string> = {
   write(out, value) {
-    const length = value === "" ? 0 : Buffer.byteLength(value);
+    if (value.length < SHORT_BYTES && writeAscii(out, value)) return;
+    const length = Buffer.byteLength(value);
     uint.write(out, length);
-    if (length === 0) return;
     out.reserve(length);
     out.length += out.buffer.write(value, out.length);
   },
@@ -109,6 +116,44 @@ export const text: Codec<string> = {
     return start === from.offset ? "" : from.buffer.toString("utf8", start, from.offset);
   },
 };
+
+function writeAscii(out: Writer, value: string): boolean {
+  out.reserve(value.length + 1);
+  const { buffer, length } = out;
+  for (let index = 0; index < value.length; index++) {
+    const code = value.charCodeAt(index);
+    if (code >= 128) return false;
+    buffer[length + 1 + index] = code;
+  }
+  buffer[length] = value.length;
+  out.length += value.length + 1;
+  return true;
+}
+
+/** The same bytes as `inner`, for a field that seldom differs from one value to the next. Equal ones are decoded once. */
+export function repeating<T extends string | Buffer>(inner: Codec<T>): Codec<T> {
+  let last: { readonly encoded: Buffer; readonly value: T } | undefined;
+  return {
+    write: inner.write,
+    read(from) {
+      const start = from.offset;
+      if (last !== undefined && startsWith(from.buffer, start, last.encoded)) {
+        from.offset += last.encoded.length;
+        return last.value;
+      }
+      const value = inner.read(from);
+      if (from.offset - start > SHORT_BYTES) return value;
+      const encoded = Buffer.from(from.buffer.subarray(start, from.offset));
+      last = { encoded, value: typeof value === "string" ? value : decode(inner, encoded) };
+      return value;
+    },
+  };
+}
+
+function startsWith(buffer: Buffer, offset: number, prefix: Buffer): boolean {
+  for (let index = 0; index < prefix.length; index++) if (buffer[offset + index] !== prefix[index]) return false;
+  return true;
+}
 
 export function list<T>(item: Codec<T>): Codec<readonly T[]> {
   return {
@@ -140,20 +185,22 @@ type Fields<T> = { readonly [K in keyof T]-?: Codec<T[K]> };
 
 /** Fields are written in the order given, without names: changing that order changes the format. */
 export function struct<T>(fields: Fields<T>): Codec<T> {
-  const names = Object.keys(fields) as (keyof T)[];
-  const codecs = Object.values(fields) as Codec<T[keyof T]>[];
-  return {
-    write(out, value) {
-      for (let index = 0; index < names.length; index++) codecs[index]?.write(out, value[names[index] as keyof T]);
-    },
-    read(from) {
-      const value = {} as T;
-      for (let index = 0; index < names.length; index++) {
-        value[names[index] as keyof T] = codecs[index]?.read(from) as T[keyof T];
-      }
-      return value;
-    },
-  };
+  return compile(fields, {});
+}
+
+/**
+ * Each struct gets code of its own, from names that are in our source. One shared loop is several times slower, and
+ * V8 then moves every decoded value to the old generation as soon as one kind of them lives long.
+ */
+function compile<T>(fields: object, constants: object): Codec<T> {
+  const names = Object.keys(fields).map((name) => JSON.stringify(name));
+  const writes = names.map((name, index) => `c${index}.write(out, value[${name}]);`);
+  const reads = [
+    ...Object.entries(constants).map((entry) => entry.map((part) => JSON.stringify(part)).join(":")),
+    ...names.map((name, index) => `${name}: c${index}.read(from)`),
+  ];
+  const source = `return { write(out, value) { ${writes.join(" ")} }, read(from) { return { ${reads.join(", ")} }; } };`;
+  return new Function(...names.map((_, index) => `c${index}`), source)(...Object.values(fields));
 }
 
 /** A variant's tag is its place in `variants`, so new ones go last. */
@@ -161,7 +208,7 @@ export function union<T extends { readonly type: string }>(
   variants: { readonly [K in T["type"]]: Fields<Omit<Extract<T, { type: K }>, "type">> },
 ): Codec<T> {
   const types = Object.keys(variants) as T["type"][];
-  const codecs = types.map((type) => struct(variants[type]) as Codec<object>);
+  const codecs = types.map((type) => compile<T>(variants[type], { type }));
   return {
     write(out, value) {
       const tag = types.indexOf(value.type);
@@ -172,9 +219,7 @@ export function union<T extends { readonly type: string }>(
       const tag = uint.read(from);
       const codec = codecs[tag];
       if (codec === undefined) throw new DecodeError(`unknown variant ${tag}`);
-      const value = codec.read(from) as { type: string };
-      value.type = types[tag] as string;
-      return value as T;
+      return codec.read(from);
     },
   };
 }

@@ -1,4 +1,4 @@
-import { bytes, type Codec, list, optional, struct, text, uint } from "../base/codec.js";
+import { bytes, type Codec, list, optional, Reader, repeating, struct, text, uint } from "../base/codec.js";
 
 /** One metadata value. A text value is kept as its Latin-1 bytes; keys that end in -bin are binary. */
 export interface Header {
@@ -35,15 +35,21 @@ export interface Reply {
   readonly outcome: Outcome;
 }
 
+const method = repeating(text);
 const headers = list(struct<Header>({ key: text, value: bytes }));
 
 export const callCodec: Codec<Call> = struct<Call>({
-  method: text,
+  method,
   requestId: text,
   floor: optional(uint),
   metadata: headers,
   messages: list(bytes),
 });
+
+/** The method of an encoded Call, without decoding the rest. */
+export function methodOf(body: Buffer): string {
+  return method.read(new Reader(body));
+}
 
 export const outcomeCodec: Codec<Outcome> = struct<Outcome>({
   code: uint,

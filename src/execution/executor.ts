@@ -26,7 +26,7 @@ export interface ExecutorOptions {
   readonly commitEveryMs?: number;
 }
 
-/** A job that has started since the last commit. */
+/** A job that has started, and still has its checkpoint. */
 interface Started {
   readonly job: Job;
   readonly method: string;
@@ -35,18 +35,25 @@ interface Started {
 }
 
 const COMMIT_EVERY_MS = 100;
+/** A busy executor commits less often, since each commit writes the same hot pages again. */
+const COMMIT_DELAY_MS_PER_JOB = 0.1;
+const MAX_UNCOMMITTED = 4000;
 /** SQLite slows down sharply past about a thousand open savepoints. */
-const MAX_UNCOMMITTED = 1000;
+const MAX_CHECKPOINTS = 1000;
 const SLICE_MS = 2;
 
 /** Runs History in order, ahead of stability, and undoes what the scheduler takes back. */
 export class Executor {
   readonly #table: ReplyTable;
-  /** History after `#committed`; the first `#started.length` jobs have been started. */
+  /** History after `#settled`; the first `#started.length` jobs have been started. */
   #jobs: Job[] = [];
   #started: Started[] = [];
   #running: Started | undefined;
+  /** Undefined when it is committed too. */
+  #lastSettled: Started | undefined;
   #committed: number;
+  /** Work up to here is stable and has no checkpoints any more. */
+  #settled: number;
   #stable: number;
   #version = 0;
   #runs = 0;
@@ -65,6 +72,7 @@ export class Executor {
     const bounds = options.replyTable ?? { replies: LIMITS.storedReplies, bytes: LIMITS.storedReplyBytes };
     this.#table = new ReplyTable(bounds, MAX_UNCOMMITTED, Math.floor(host.now() * 1e6) | 0, stored);
     this.#committed = position;
+    this.#settled = position;
     this.#stable = position;
   }
 
@@ -78,7 +86,7 @@ export class Executor {
   }
 
   get #lep(): number {
-    return this.#committed + this.#started.length - (this.#running ? 1 : 0);
+    return this.#settled + this.#started.length - (this.#running ? 1 : 0);
   }
 
   handle(commands: readonly Command[]): void {
@@ -119,7 +127,7 @@ export class Executor {
     if (command.type === "history") {
       assert(command.from > this.#stable, "stable positions never change");
       this.#rollBackTo(command.from - 1);
-      const replaced = this.#jobs.splice(command.from - 1 - this.#committed);
+      const replaced = this.#jobs.splice(command.from - 1 - this.#settled);
       const known = new Map([...replaced, ...command.jobs].map((job) => [job.serial, job]));
       for (const serial of command.serials) this.#jobs.push(present(known.get(serial), "a job named by History"));
       this.#version = command.version;
@@ -139,7 +147,7 @@ export class Executor {
   }
 
   #rollBackTo(position: number): void {
-    const [first] = this.#started.splice(position - this.#committed);
+    const [first] = this.#started.splice(position - this.#settled);
     if (first === undefined) return;
     this.#running = undefined;
     this.#table.rollBack(first.tableBefore);
@@ -153,17 +161,18 @@ export class Executor {
     while (!this.#running && !this.#failed) {
       const now = this.host.now();
       const next = this.#jobs[this.#started.length];
-      if (this.#wantsCommit(next, now)) {
-        // Savepoints cannot be committed in part, so speculation pauses until all of it is stable.
-        if (this.#lep > this.#stable) return;
-        this.#commit();
-      }
+      const wantsCommit = this.#wantsCommit(next, now);
+      // Savepoints cannot be released or committed in part, so speculation pauses until all of it is stable.
+      if (this.#lep <= this.#stable) this.#settle();
+      else if (wantsCommit || this.#started.length >= MAX_CHECKPOINTS) return;
+      if (wantsCommit) this.#commit();
+      const clean = this.#lep === this.#committed;
       if (next === undefined || now >= sliceEnd) {
-        if (next || this.#started.length > 0) this.host.resumeIn(next ? 0 : Math.max(this.#commitDueAt - now, 1));
+        if (next || !clean) this.host.resumeIn(next ? 0 : Math.max(this.#commitDueAt - now, 1));
         return;
       }
-      if (this.#started.length === 0) this.#commitDueAt = now + (this.options.commitEveryMs ?? COMMIT_EVERY_MS);
-      if (this.#lep <= this.#stable) this.machine.settle?.();
+      if (clean) this.#commitDueAt = now + (this.options.commitEveryMs ?? COMMIT_EVERY_MS);
+      else this.#commitDueAt += COMMIT_DELAY_MS_PER_JOB;
       this.#start(next, now);
     }
   }
@@ -176,22 +185,30 @@ export class Executor {
   }
 
   #wantsCommit(next: Job | undefined, now: number): boolean {
-    const last = this.#started.at(-1);
+    const last = this.#started.at(-1) ?? this.#lastSettled;
     if (last === undefined) return false;
-    if (commitsAtOnce(last.method) || this.#started.length >= MAX_UNCOMMITTED) return true;
+    if (commitsAtOnce(last.method) || this.#lep - this.#committed >= MAX_UNCOMMITTED) return true;
     if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
     const lessUrgentIsNext = next !== undefined && next.priority > last.job.priority;
     if (lessUrgentIsNext && (this.options.sharesThread || this.machine.holdsEffects)) return true;
     return now >= this.#commitDueAt;
   }
 
-  #commit(): void {
-    const position = this.#lep;
-    const { method } = present(this.#started.at(-1), "work to commit");
-    this.machine.commit({ position, replies: this.#table.commit(), forgotten: this.#table.forgotten });
+  #settle(): void {
+    if (this.#started.length === 0) return;
+    this.machine.settle();
+    this.#settled = this.#lep;
     this.#jobs.splice(0, this.#started.length);
+    this.#lastSettled = this.#started.at(-1);
     this.#started = [];
     this.#runs = 0;
+  }
+
+  #commit(): void {
+    const position = this.#lep;
+    const { method } = present(this.#lastSettled, "work to commit");
+    this.machine.commit({ position, replies: this.#table.commit(), forgotten: this.#table.forgotten });
+    this.#lastSettled = undefined;
     this.#committed = position;
     if (this.#reader !== undefined && this.#reader.position <= position) this.#reader = undefined;
     this.host.report({ type: "committed", position });

@@ -42,8 +42,8 @@ export interface Machine {
   run(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): void;
   /** Undoes the last `runs` runs. One that is in progress counts, is aborted, and never calls `done`. */
   undo(runs: number): void;
-  /** No run so far will be undone, so their checkpoints may go. No run is in progress. */
-  settle?(): void;
+  /** No run so far will be undone, so their checkpoints can go. No run is in progress. */
+  settle(): void;
   /** Makes all runs permanent, atomically with `commit`. No run is in progress. A power cut may still lose it. */
   commit(commit: Commit): void;
 }

@@ -21,6 +21,7 @@ const LONGEST_WAVE_MS = 30;
 /** Agreement on the group's execution progress: the furthest position that f+1 replicas have reached. */
 export class GepAgreement implements Agreement<ProgressReport, number> {
   #reportedCompletions = 0;
+  #reportedAt = Number.NEGATIVE_INFINITY;
   #resendAt = 0;
 
   constructor(
@@ -34,7 +35,9 @@ export class GepAgreement implements Agreement<ProgressReport, number> {
     const { lep, completions } = this.local;
     if (lep <= this.schedule.history.gep || lep > this.schedule.history.end) return undefined;
     if (completions === this.#reportedCompletions && now < this.#resendAt) return undefined;
+    if (now < Math.max(this.#reportedAt, this.order.headStartedAt) + WAVE_MS && !this.#endsWave(lep)) return undefined;
     this.#reportedCompletions = completions;
+    this.#reportedAt = now;
     this.#resendAt = now + RESEND_MS;
     return { instance: this.schedule.instance, ep: lep };
   }
@@ -57,11 +60,8 @@ export class GepAgreement implements Agreement<ProgressReport, number> {
   }
 
   excused(_replica: string, reports: Estimates<ProgressReport>, now: number): boolean {
-    const { gep, unstable } = this.schedule.history;
-    const waitMs = Math.min(WAVE_MS + unstable.length * WAVE_MS_PER_REQUEST, LONGEST_WAVE_MS);
-    if (now - this.order.headStartedAt >= waitMs) return true;
-    const [head, unreported] = [unstable[0], unstable[this.combine(reports) - gep]];
-    return head === undefined || unreported === undefined || urgencyOf(unreported) > urgencyOf(head);
+    const waitMs = Math.min(WAVE_MS + this.schedule.history.unstable.length * WAVE_MS_PER_REQUEST, LONGEST_WAVE_MS);
+    return now - this.order.headStartedAt >= waitMs || this.#endsWave(this.combine(reports));
   }
 
   early(reports: Estimates<ProgressReport>): boolean {
@@ -79,5 +79,12 @@ export class GepAgreement implements Agreement<ProgressReport, number> {
 
   resend(): void {
     this.#resendAt = 0;
+  }
+
+  /** Whether nothing after `position` is as urgent as the first unstable request. */
+  #endsWave(position: number): boolean {
+    const { gep, unstable } = this.schedule.history;
+    const [head, next] = [unstable[0], unstable[position - gep]];
+    return head === undefined || next === undefined || urgencyOf(next) > urgencyOf(head);
   }
 }

@@ -37,6 +37,7 @@ export class Desk {
         this.#finish = () => done(success());
       },
       undo: (runs) => this.state.splice(-runs),
+      settle: () => {},
       commit: () => {},
     };
     const failed = (error) => {

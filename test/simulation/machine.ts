@@ -61,8 +61,11 @@ export class SimulatedMachine {
     this.state = this.#checkpoints.splice(-runs)[0];
   }
 
-  commit({ position, replies, forgotten }) {
+  settle() {
     this.#checkpoints = [];
+  }
+
+  commit({ position, replies, forgotten }) {
     if (!this.hooks.point("before a state commit")) return;
     const kept = this.journal.current.chunks.filter((chunk) => chunk.position > forgotten);
     const chunks = replies === undefined ? kept : [...kept, { position, data: replies }];

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from "node:v8";
 import { Server } from "@grpc/grpc-js";
 import { type Command, Option } from "commander";
 import { LIMITS } from "../../base/limits.js";
@@ -27,6 +28,8 @@ export function register(program: Command): void {
 }
 
 async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
+  // Calls live for a few milliseconds, but in a burst V8 takes them for long-lived, and from then on pays for each.
+  setFlagsFromString("--no-allocation-site-pretenuring");
   const config = loadConfig(file);
   const assembly = await Assembly.start({ config, id, join, attach: attachHttp });
   const { self, service, tls, logger } = assembly.core.options;

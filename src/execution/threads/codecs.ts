@@ -1,4 +1,4 @@
-import { bool, bytes, type Codec, list, optional, struct, text, uint, union } from "../../base/codec.js";
+import { bool, bytes, type Codec, list, optional, repeating, struct, text, uint, union } from "../../base/codec.js";
 import { callCodec, type Outcome, outcomeCodec } from "../call.js";
 import type { Circumstances } from "../machine.js";
 import type { Command, Job, Report } from "../protocol.js";
@@ -6,7 +6,7 @@ import type { ReadCommand } from "../reading/read-loop.js";
 
 // These never leave the process, so they need no version.
 
-const circumstances = { serial: uint, clientId: text, priority: uint, time: float(), seed: bytes };
+const circumstances = { serial: uint, clientId: text, priority: uint, time: float(), seed: repeating(bytes) };
 
 function float(): Codec<number> {
   return {

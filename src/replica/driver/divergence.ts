@@ -1,5 +1,5 @@
 import { crc32 } from "node:zlib";
-import { Reader, text } from "../../base/codec.js";
+import { methodOf } from "../../execution/call.js";
 import type { Released } from "../../scheduling/scheduler.js";
 import type { Context } from "./context.js";
 import type { Difference } from "./ports.js";
@@ -41,10 +41,7 @@ export class Divergence {
     if (this.#unsent.length === 0) this.#unsentFirst = position;
     this.#unsent.push(checksum);
     this.#own.set(position, checksum);
-    // A call starts with its method. The string is kept only when it differs from the last, which it seldom does.
-    const method = text.read(new Reader(entry.request.body));
-    const previous = this.#methods[(position - 1) % COMPARED_REPLIES];
-    this.#methods[position % COMPARED_REPLIES] = previous === method ? previous : method;
+    this.#methods[position % COMPARED_REPLIES] = methodOf(entry.request.body);
     for (const theirs of this.#peers.values()) {
       if ((theirs.get(position) ?? checksum) === checksum) continue;
       this.#judgeReply(position, checksum);

@@ -114,8 +114,8 @@ export const BUGS = [
   {
     name: "unstable work is committed",
     file: "execution/executor.ts",
-    right: "if (this.#lep > this.#stable) return;",
-    wrong: "",
+    right: "if (this.#lep <= this.#stable) this.#settle();",
+    wrong: "if (this.#lep <= this.#stable || wantsCommit) this.#settle();",
   },
   {
     name: "a forgotten request runs again",
