@@ -203,11 +203,11 @@ export class Replica {
   #newExecutor() {
     const { world } = this;
     const { checker, random, timeline } = world;
-    const arrival = { commands: 0, reports: 0 };
+    const channels = { commands: [], reports: [] };
     const whileCurrent = (delayMs, action) => this.later(delayMs, () => this.executor === executor && action());
     const pass = (direction, action) => {
-      arrival[direction] = Math.max(arrival[direction] + 1e-6, timeline.now + random.delay(world.weather.threadMs));
-      whileCurrent(arrival[direction] - timeline.now, action);
+      channels[direction].push(action);
+      whileCurrent(random.delay(world.weather.threadMs), () => channels[direction].shift()());
     };
     const perform = ({ number, workMs, kind }, job, done) => {
       if (this.executor !== executor) return;
