@@ -227,7 +227,7 @@ export class Driver implements Context {
     this.#release();
     this.reads.step(now);
     this.barrier.step(now);
-    this.feed.step();
+    this.feed.step(now);
     this.calls.step(now);
     this.seat.step(this.ready, now);
     if (this.consensus.doubted && !this.session.waiting) {

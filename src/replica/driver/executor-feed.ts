@@ -6,11 +6,14 @@ import type { Context } from "./context.js";
 
 export type Recalled = Extract<Report, { type: "recalled" }>;
 
+const IDLE_STABLE_MS = 10;
+
 /** Turns what the scheduler wants into commands for the executor, which may die and be replaced. */
 export class ExecutorFeed {
   #executor: ExecutorLink | undefined;
   #commands: Command[] = [];
   #stableSent = 0;
+  #sentAt = 0;
   #commitWanted: { readonly position: number; readonly priority: number } | undefined;
   /** The group has yet to hear of a crash, and may remove the request that caused it. */
   #awaitingVerdict = false;
@@ -72,7 +75,7 @@ export class ExecutorFeed {
     this.#recalls.delete(recalled.query);
   }
 
-  step(): void {
+  step(now: number): void {
     const executor = this.#executor;
     if (executor === undefined) return;
     const commands: Command[] = [];
@@ -88,15 +91,23 @@ export class ExecutorFeed {
         jobs: unknown.map(jobOf),
       });
     }
-    if (this.scheduler.handedStable > this.#stableSent) {
+    if (this.scheduler.handedStable > this.#stableSent && (dispatch !== undefined || this.#awaitsStable(now))) {
       this.#stableSent = this.scheduler.handedStable;
       commands.push({ type: "stable", position: this.#stableSent });
     }
     commands.push(...this.#commands.splice(0));
     if (commands.length === 0) return;
+    this.#sentAt = now;
     this.context.outbox.whenDurable(() => {
       if (this.#executor === executor) executor.send(commands);
     });
+  }
+
+  /** An executor with nothing to do need not be woken just to hear this. It comes with the next request, or soon. */
+  #awaitsStable(now: number): boolean {
+    const { lep, committed } = this.scheduler;
+    const isAsked = this.#commands.length > 0 || (this.#commitWanted?.position ?? 0) > committed;
+    return isAsked || lep < this.context.schedule.history.end || now - this.#sentAt >= IDLE_STABLE_MS;
   }
 }
 
