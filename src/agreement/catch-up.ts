@@ -1,5 +1,5 @@
 import type { Peers } from "./peers.js";
-import { RESEND_MS } from "./surroundings.js";
+import { resendMs } from "./surroundings.js";
 
 /** A peer is often a moment ahead, with the missing message already on its way. */
 const LAG_MS = 20;
@@ -34,13 +34,14 @@ export class CatchUp {
     if (ahead.length === 0) {
       this.#behindSince = undefined;
       this.#urgent = false;
+      this.#unanswered = 0;
       return undefined;
     }
     this.#behindSince ??= now;
     const behindMs = now - this.#behindSince;
     const able = ahead.filter((peer) => peer.status.oldest <= decided + 1).sort((a, b) => b.decided - a.decided);
     if (able.length === 0) return behindMs > HOPELESS_MS ? "hopeless" : undefined;
-    if ((!this.#urgent && behindMs < LAG_MS) || now - this.#askedAt < RESEND_MS) return undefined;
+    if ((!this.#urgent && behindMs < LAG_MS) || now - this.#askedAt < resendMs(this.#unanswered - 1)) return undefined;
     this.#askedAt = now;
     const peer = able[this.#unanswered++ % able.length];
     return peer && { ask: peer.id };

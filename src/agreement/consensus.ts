@@ -5,7 +5,7 @@ import { Election } from "./election.js";
 import { Memory } from "./memory.js";
 import type { Accepted, Body, Echo, Message, Progress, Status, Stored } from "./messages.js";
 import { Peers } from "./peers.js";
-import { type Outputs, RESEND_MS, type Surroundings } from "./surroundings.js";
+import { type Outputs, resendMs, type Surroundings } from "./surroundings.js";
 
 export interface ConsensusOptions<Estimate, Value> {
   readonly agreement: Agreement<Estimate, Value>;
@@ -112,8 +112,8 @@ export class Consensus<Estimate, Value> {
   reconnected(peer: string): void {
     if (peer === this.#around.roster().coordinatorOf(this.#round)) this.#agreement.resend();
     if (this.#coordinator === undefined) return;
-    this.#coordinator.collectedAt = Number.NEGATIVE_INFINITY;
-    if (this.#coordinator.proposal) this.#coordinator.proposal.sentAt = Number.NEGATIVE_INFINITY;
+    this.#coordinator.collectAt = Number.NEGATIVE_INFINITY;
+    if (this.#coordinator.proposal) this.#coordinator.proposal.resendAt = Number.NEGATIVE_INFINITY;
   }
 
   receiveStatus(from: string, status: Status, echo: Echo): void {
@@ -206,27 +206,34 @@ export class Consensus<Estimate, Value> {
     const { self } = this.#around;
     const roster = this.#around.roster();
     if (coordinator.proposal) {
-      if (now - coordinator.proposal.sentAt >= RESEND_MS) this.#circulate(coordinator.proposal, now);
+      if (now >= coordinator.proposal.resendAt) this.#circulate(coordinator.proposal, now);
       return;
     }
     coordinator.promised(self, { decided: this.#decided, accepted: this.#accepted });
-    if (!coordinator.established(roster, this.#decided) && now - coordinator.collectedAt >= RESEND_MS / 10) {
-      coordinator.collectedAt = now;
-      for (const voter of roster.voters) if (this.peers.live(voter.id)) this.#send(voter.id, { type: "collect" });
-    }
+    if (coordinator.established(roster, this.#decided)) coordinator.collections = 0;
+    else if (now >= coordinator.collectAt) this.#collect(coordinator, now);
     const value = this.#fit ? coordinator.choose(roster, this.#decided, now) : undefined;
     if (value === undefined) return;
     const instance = this.#decided + 1;
     this.#accept(value);
-    coordinator.proposal = { instance, value, votes: new Map([[self, true]]), sentAt: now };
+    coordinator.proposal = { instance, value, votes: new Map([[self, true]]), resendAt: now, repeats: 0 };
     this.#circulate(coordinator.proposal, now);
     this.#unannounced = false;
     this.#count(self, instance, true);
   }
 
+  /** Asks again soon at first: a voter that is starting, or a moment behind, has no useful answer yet. */
+  #collect(coordinator: Coordinator<Estimate, Value>, now: number): void {
+    coordinator.collectAt = now + resendMs(coordinator.collections++) / 10;
+    for (const voter of this.#around.roster().voters) {
+      if (this.peers.live(voter.id) && !coordinator.knows(voter, this.#decided))
+        this.#send(voter.id, { type: "collect" });
+    }
+  }
+
   #circulate(proposal: Proposal<Value>, now: number): void {
     const { voters, learners } = this.#around.roster();
-    proposal.sentAt = now;
+    proposal.resendAt = now + resendMs(proposal.repeats++);
     for (const id of [...voters.map((voter) => voter.id), ...learners]) {
       // A suspected peer catches up when it returns; until then its link is not filled with what it cannot read.
       if (!proposal.votes.has(id) && this.peers.live(id))

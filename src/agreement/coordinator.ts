@@ -11,7 +11,8 @@ export interface Proposal<Value> {
   readonly instance: number;
   readonly value: Value;
   readonly votes: Map<string, boolean>;
-  sentAt: number;
+  resendAt: number;
+  repeats: number;
 }
 
 /** The coordinator's side of one round, for as many instances as the round lasts. */
@@ -19,7 +20,8 @@ export class Coordinator<Estimate, Value> {
   readonly #promises = new Map<string, Promised<Value>>();
   readonly #estimates = new Map<string, Estimate>();
   proposal: Proposal<Value> | undefined;
-  collectedAt = Number.NEGATIVE_INFINITY;
+  collectAt = Number.NEGATIVE_INFINITY;
+  collections = 0;
 
   constructor(private readonly agreement: Agreement<Estimate, Value>) {}
 

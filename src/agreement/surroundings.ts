@@ -36,3 +36,8 @@ export interface Outputs<Estimate, Value> {
 
 /** How long an unanswered message waits before it is sent again. Links lose messages only when they break. */
 export const RESEND_MS = 250;
+
+/** Each repeat waits longer, since on a slow link the earlier copies of a large message are still on their way. */
+export function resendMs(repeats: number): number {
+  return RESEND_MS * 2 ** Math.min(repeats, 3);
+}

@@ -60,6 +60,11 @@ export class History {
     return this.gep + this.unstable.length;
   }
 
+  /** The size of the callers' unstable requests. */
+  get bytes(): number {
+    return this.#bytes;
+  }
+
   /** No deadline or promotion falls due before this time on the group's clock. */
   get dueAt(): number {
     return this.unstable.length === 0 ? Number.POSITIVE_INFINITY : this.#dueAt;

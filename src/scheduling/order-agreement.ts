@@ -18,7 +18,8 @@ const REPORT_GRACE_MS = 8;
 
 /** Agreement on which submissions come next, and on their time and seed. */
 export class OrderAgreement implements Agreement<Batch, Order> {
-  #decidedAt: number;
+  /** The group's clock minus this replica's. It only grows, so the time that each instance takes is not lost. */
+  #clockOffset: number;
   /** When the first unstable request became the first. */
   headStartedAt = Number.NEGATIVE_INFINITY;
 
@@ -29,12 +30,12 @@ export class OrderAgreement implements Agreement<Batch, Order> {
     private readonly stamps: Stamps,
     now: number,
   ) {
-    this.#decidedAt = now;
+    this.#clockOffset = schedule.clock - now;
   }
 
   /** `newHead`: the first unstable request is not the one that it was. */
   decided(newHead: boolean, now: number): void {
-    this.#decidedAt = now;
+    this.#clockOffset = Math.max(this.#clockOffset, this.schedule.clock - now);
     if (newHead) this.headStartedAt = now;
   }
 
@@ -108,6 +109,6 @@ export class OrderAgreement implements Agreement<Batch, Order> {
     const { clock, time, instance } = this.schedule;
     // Only the wall clock knows how long the whole group was down, and a request that kills it must still expire.
     const downMs = this.session.open || instance === 0 ? 0 : this.stamps.wallTime() - time;
-    return clock + Math.round(Math.max(now - this.#decidedAt, downMs));
+    return Math.max(clock, clock + downMs, Math.floor(now + this.#clockOffset));
   }
 }

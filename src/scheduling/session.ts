@@ -1,4 +1,4 @@
-import { RESEND_MS } from "../agreement/surroundings.js";
+import { RESEND_MS, resendMs } from "../agreement/surroundings.js";
 import { BACKGROUND_PRIORITY, type Batch, payloadBytes, type Release, type Submission } from "./decision.js";
 import type { Schedule } from "./schedule.js";
 
@@ -27,6 +27,7 @@ export class Session {
   #acknowledged = 0;
   #sent = 0;
   #resendAt = 0;
+  #repeats = 0;
   #greeted: number | undefined;
 
   constructor(
@@ -62,6 +63,7 @@ export class Session {
 
   resend(): void {
     this.#resendAt = 0;
+    this.#repeats = 0;
     this.#sent = this.#acknowledged;
   }
 
@@ -72,7 +74,7 @@ export class Session {
     this.#fillWindow(now);
     const unsent = this.#window.slice(this.#sent - this.#acknowledged);
     if (unsent.length === 0) return undefined;
-    if (this.#sent === this.#acknowledged) this.#resendAt = now + RESEND_MS;
+    if (this.#sent === this.#acknowledged) this.#resendAt = now + resendMs(this.#repeats++);
     const first = this.#sent + 1;
     this.#sent += unsent.length;
     return { origin: this.origin, session: this.id, first, submissions: unsent.map(({ submission }) => submission) };
@@ -87,6 +89,7 @@ export class Session {
     this.#acknowledged = sequence;
     this.#sent = Math.max(this.#sent, sequence);
     this.#resendAt = now + RESEND_MS;
+    this.#repeats = 0;
     for (const { parcel, submission } of decided) {
       this.#windowBytes -= payloadBytes(submission);
       parcel.decided?.(now);

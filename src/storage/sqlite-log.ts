@@ -33,6 +33,8 @@ const MiB = 1024 * 1024;
 const READ_BYTES = 2 * MiB;
 const READ_INSTANCES = 2048;
 const ROW_BYTES = 1024;
+/** The most that one compaction deletes, since it holds the thread that sends heartbeats. */
+const DROP_BYTES = 32 * MiB;
 
 /** How much of the log before its checkpoint is kept: for a replica that is away, and for one that is catching up. */
 export interface Retention {
@@ -140,16 +142,20 @@ export class SqliteLog implements Log {
 
   compact(checkpoint: Checkpoint, neededFrom: number): void {
     const needed = Math.min(neededFrom, ...Array.from(this.#pins, (pin) => pin.from));
-    const sizes = this.#db.prepare<[number], [number, number]>(
-      "SELECT number, length(value) FROM instance WHERE number <= ? ORDER BY number DESC",
-    );
+    const sizes = this.#db
+      .prepare<[number], [number, number]>(
+        `SELECT number, length(value) + ${ROW_BYTES} FROM instance WHERE number <= ? ORDER BY number`,
+      )
+      .raw()
+      .all(checkpoint.instance);
+    let keptBytes = sizes.reduce((sum, [, bytes]) => sum + bytes, 0);
+    const leastBytes = keptBytes - DROP_BYTES;
     let dropThrough = 0;
-    let bytes = 0;
-    for (const [number, length] of sizes.raw().iterate(checkpoint.instance)) {
-      bytes += length + ROW_BYTES;
-      if (bytes <= (number >= needed ? this.retention.atMostBytes : this.retention.alwaysBytes)) continue;
+    for (const [number, bytes] of sizes) {
+      if (keptBytes <= Math.max(leastBytes, number >= needed ? this.retention.atMostBytes : this.retention.alwaysBytes))
+        break;
+      keptBytes -= bytes;
       dropThrough = number;
-      break;
     }
     this.#db.transaction(() => this.#replaceThrough(dropThrough, checkpoint))();
   }

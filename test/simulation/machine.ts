@@ -3,8 +3,8 @@ import { success } from "../../src/execution/call.js";
 /** What a simulated call does: its number, how long it takes, and whether it is one that never ends well. */
 export const Kind = { ordinary: 0, hangs: 1, killsExecutor: 2, killsProcess: 3 };
 
-export function encodeWork({ number, workMs = 0, kind = Kind.ordinary }) {
-  const message = Buffer.allocUnsafe(7);
+export function encodeWork({ number, workMs = 0, kind = Kind.ordinary, bytes = 7 }) {
+  const message = Buffer.allocUnsafe(bytes).fill(0);
   message.writeUInt32BE(number, 0);
   message.writeUInt16BE(workMs, 4);
   message.writeUInt8(kind, 6);

@@ -31,7 +31,9 @@ export type Answer = (reply: Reply, trace: Trace) => void;
 
 /** A peer is asked for a stable reply when this replica's own executor is this late. */
 const ASK_AFTER_MS = 4;
-const DISCARD_EVERY = 1024;
+/** Calls that gave up before they left are cleared out when they weigh this much. */
+const WITHDRAWN_BYTES = 8 * 1024 * 1024;
+const WAITER_BYTES = 4096;
 
 class Waiter implements Parcel, Trace {
   readonly priority: number;
@@ -82,7 +84,7 @@ export class Calls {
   /** Some have ended since. */
   #stable: Waiter[] = [];
   readonly #open = new Deadlines<Waiter>();
-  #withdrawn = 0;
+  #withdrawnBytes = 0;
 
   constructor(private readonly context: Context) {}
 
@@ -204,7 +206,9 @@ export class Calls {
     if (!this.#open.delete(waiter) || waiter.ended) return;
     this.#end(waiter);
     const { sequence } = waiter;
-    if (sequence === 0 && ++this.#withdrawn % DISCARD_EVERY === 0) {
+    if (sequence === 0) this.#withdrawnBytes += WAITER_BYTES + waiter.request.body.length;
+    if (this.#withdrawnBytes >= WITHDRAWN_BYTES) {
+      this.#withdrawnBytes = 0;
       session.discard((parcel) => parcel instanceof Waiter && parcel.ended);
     }
     if (sequence === 0 || waiter.position > 0) return;

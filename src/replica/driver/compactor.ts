@@ -28,7 +28,8 @@ export class Compactor {
 
   step(committed: number): void {
     const { host, outbox, schedule, settings } = this.context;
-    if (this.#pending === undefined && this.#bytes >= settings.checkpointBytes) {
+    // A checkpoint holds the whole queue, so a large one must have more log to show for it.
+    if (this.#pending === undefined && this.#bytes >= Math.max(settings.checkpointBytes, 4 * schedule.history.bytes)) {
       this.#pending = schedule.checkpoint();
       this.#bytes = 0;
     }

@@ -128,7 +128,8 @@ export class Driver implements Context {
 
   get #congested(): boolean {
     const { requests, bytes } = this.scheduler.backlog;
-    return requests >= BACKLOG_REQUESTS || bytes >= BACKLOG_BYTES;
+    // An executor that has run past GEP cannot commit, and so shrink the backlog, without a further decision.
+    return (requests >= BACKLOG_REQUESTS || bytes >= BACKLOG_BYTES) && this.scheduler.lep < this.schedule.history.gep;
   }
 
   suspects(peer: string): boolean {
@@ -256,7 +257,7 @@ export class Driver implements Context {
         break;
       case "wantReplies": {
         this.#release();
-        const replies = this.#recent.find(message.positions);
+        const replies = this.#recent.answer(from, message.positions, this.#now);
         if (replies.length > 0) this.send(from, { type: "replies", replies });
         break;
       }
