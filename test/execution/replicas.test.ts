@@ -1,10 +1,14 @@
-import { existsSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { join } from "node:path";
+import { Metadata } from "@grpc/grpc-js";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { Cluster, call, serviceClient, startCluster } from "../support/cluster.js";
 import { sleep, until } from "../support/wait.js";
 import { LAB } from "./harness.js";
+import { VICTIMS } from "./storm.js";
 
+/** Summed over the replicas. For the long run: INTERRUPTIONS=10000 npx vitest run replicas -t random */
+const INTERRUPTIONS = Number(process.env.INTERRUPTIONS ?? 300);
 const Lab = serviceClient(LAB.replace(".mjs", ".proto"), "lab.Lab");
 const PLACES = {
   a: { TZ: "Asia/Kathmandu", LANG: "de_DE.UTF-8", LC_ALL: "de_DE.UTF-8" },
@@ -108,6 +112,25 @@ describe("three isolated replicas in different zones and languages", () => {
     }
     await run(`({ appendFileSync }) => appendFileSync("${released}", "")`, { clientId: "urgent" });
     expect(await slow.reply).toBe(1);
+  });
+
+  test("stay equal through interruptions at random moments", { timeout: 60_000 + 100 * INTERRUPTIONS }, async () => {
+    for (const [index, body] of VICTIMS.entries()) {
+      // Each start adds a byte, and no run of a victim ends by itself.
+      const starts = join(cluster.folder, `starts-${index}`);
+      const script = `async ({ db, note, sleep, burn, appendFileSync }) => { note(null); appendFileSync("${starts}", "."); ${body} }`;
+      const metadata = new Metadata();
+      metadata.set("eropsar-client-id", "slow");
+      const victim = client.Run({ script }, metadata, () => {});
+      while ((statSync(starts, { throwIfNoEntry: false })?.size ?? 0) < INTERRUPTIONS / VICTIMS.length) {
+        await sleep(Math.random() * 3);
+        await run(({ note }) => note(crypto.randomUUID()), { clientId: "urgent" });
+      }
+      victim.cancel();
+    }
+    expect(await run(({ db }) => db.prepare("SELECT * FROM note WHERE text IS NULL").all())).toEqual([]);
+    expect((await cluster.verify()).equal).toBe(true);
+    for (const id of cluster.ids) expect(cluster.log(id)).not.toMatch(/executor died|HandlerWarning/);
   });
 
   test.each([

@@ -7,7 +7,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { Bench } from "./bench.js";
 
 /** Each goes on for ever. */
-const VICTIMS = [
+export const VICTIMS = [
   "for (;;);",
   "for (;;) await null;",
   "await sleep(1); for (;;) Math.random();",
