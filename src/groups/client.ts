@@ -40,7 +40,7 @@ const CHANNEL_OPTIONS = {
 /** One replica, as a client of groups sees it. */
 class Connection {
   readonly #client: Client;
-  readonly #streams = new Set<{ cancel(): void }>();
+  readonly #members = new Set<RemoteMember>();
 
   constructor(
     private readonly address: string,
@@ -74,8 +74,6 @@ class Connection {
     const request = { group, member: name };
     const metadata = this.identity.clone();
     const stream = this.#client.makeServerStreamRequest(path, requestSerialize, responseDeserialize, request, metadata);
-    this.#streams.add(stream);
-    stream.on("status", () => this.#streams.delete(stream));
     let late = false;
     const member = new RemoteMember(group, name, {
       stream,
@@ -83,16 +81,18 @@ class Connection {
       leave: () => this.call("Leave", request),
       explain: (e) => this.#explain(late ? { code: status.UNAVAILABLE, details: "no view came in time" } : e),
     });
+    this.#members.add(member);
+    stream.on("status", () => this.#members.delete(member));
     const timer = setTimeout(() => {
       late = true;
       stream.cancel();
     }, TIMEOUT_MS);
-    await member.hasEvent().finally(() => clearTimeout(timer));
-    return member;
+    if (await member.hasEvent().finally(() => clearTimeout(timer))) return member;
+    throw new GroupError(status.CANCELLED, "the client was closed before it had joined");
   }
 
   close(): void {
-    for (const stream of this.#streams) stream.cancel();
+    for (const member of this.#members) member.close();
     this.#client.close();
   }
 

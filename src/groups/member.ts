@@ -34,6 +34,7 @@ export class RemoteMember implements Member {
   #read = 0;
   #failure: GroupError | undefined;
   #over = false;
+  #closed = false;
   #waiting: (() => void)[] = [];
   /** The batch that has not left yet. One is on its way at a time, which keeps the order. */
   #filling: Batch | undefined;
@@ -67,7 +68,7 @@ export class RemoteMember implements Member {
         this.#events = batch.events;
         this.#read = 0;
       } else if (!this.#over) await new Promise<void>((resume) => this.#waiting.push(resume));
-      else if (this.#failure) throw this.#failure;
+      else if (this.#failure && !this.#closed) throw this.#failure;
       else return false;
     }
     return true;
@@ -110,10 +111,15 @@ export class RemoteMember implements Member {
       .then(() => this.#over || this.calls.leave())
       .then(
         () => {},
-        // Whatever failed, the stream's end takes the seat with it.
-        () => this.calls.stream.cancel(),
+        (error: GroupError) => this.#abandon(error),
       );
     return this.#leaving;
+  }
+
+  /** Its client is closing, which ends the iterator and is no failure. */
+  close(): void {
+    this.#closed = true;
+    this.#abandon(new GroupError(status.CANCELLED, "the client has been closed"));
   }
 
   /** After a batch has failed, no later one leaves: the others would see a gap. */
@@ -129,6 +135,7 @@ export class RemoteMember implements Member {
     return batch;
   }
 
+  /** The end of the stream takes the seat with it. */
   #abandon(error: GroupError): void {
     this.#leaving ??= Promise.resolve();
     // The replica has ended such a membership itself, and the stream will tell why.

@@ -2,7 +2,7 @@ import type { Envelope } from "./envelope.js";
 import type { GroupError } from "./errors.js";
 import { LocalMember } from "./local-member.js";
 import type { Receiver, SiteHost, View } from "./ports.js";
-import { type Link, ViewChain } from "./view-chain.js";
+import { type LocalView, ViewChain } from "./view-chain.js";
 
 export const STEP_MS = 25;
 /** A step settles in three or four passes, unless a layer signals in every one. */
@@ -15,7 +15,7 @@ const MAX_PASSES = 8;
 export class Site {
   readonly #members = new Map<number, LocalMember>();
   readonly #groups = new Map<string, ViewChain>();
-  readonly #links = new Map<number, Link>();
+  readonly #views = new Map<number, LocalView>();
   /** What the log has brought for views that this site has yet to learn of, by serial. */
   readonly #early = new Map<number, Envelope[]>();
   #lastSerial = 0;
@@ -48,26 +48,26 @@ export class Site {
       return;
     }
     const members = seats.flatMap(({ key }) => this.#members.get(key) ?? []);
-    const link: Link = { view, members, early: this.#early.get(view.serial) ?? [], held: [] };
+    const local: LocalView = { view, members, early: this.#early.get(view.serial) ?? [], held: [] };
     this.#early.delete(view.serial);
-    this.#links.set(view.serial, link);
+    this.#views.set(view.serial, local);
     const chain =
-      this.#groups.get(view.name) ?? new ViewChain(this.id, this.host, ({ serial }) => this.#links.delete(serial));
+      this.#groups.get(view.name) ?? new ViewChain(this.id, this.host, ({ serial }) => this.#views.delete(serial));
     this.#groups.set(view.name, chain);
-    chain.decided(view, link);
+    chain.decided(view, local);
   }
 
   /** From a link. What comes before its view has opened is dropped, and sent again like any other loss. */
   received(envelope: Envelope): void {
-    this.#links.get(envelope.serial)?.epoch?.received(envelope);
+    this.#views.get(envelope.serial)?.epoch?.received(envelope);
   }
 
   /** From the log. */
   ordered(envelope: Envelope): void {
     const { serial, to } = envelope;
-    const link = this.#links.get(serial);
-    if (link?.epoch) link.epoch.ordered(envelope);
-    else if (link) link.early.push(envelope);
+    const local = this.#views.get(serial);
+    if (local?.epoch) local.epoch.ordered(envelope);
+    else if (local) local.early.push(envelope);
     else if (serial > this.#lastSerial && to.includes(this.id)) {
       const early = this.#early.get(serial) ?? [];
       this.#early.set(serial, early);
@@ -80,12 +80,12 @@ export class Site {
       moved = false;
       for (const chain of this.#groups.values()) if (chain.step(nowMs)) moved = true;
     }
-    for (const { epoch } of this.#links.values()) epoch?.post(nowMs);
+    for (const { epoch } of this.#views.values()) epoch?.post(nowMs);
     if (nowMs < this.#tidyAt) return;
     this.#tidyAt = nowMs + STEP_MS / 2;
     for (const [key, member] of this.#members) if (member.ended) this.#members.delete(key);
     for (const [name, chain] of this.#groups) {
-      if (chain.links.length === 0) this.#groups.delete(name);
+      if (chain.views.length === 0) this.#groups.delete(name);
       else chain.tidy();
     }
   }

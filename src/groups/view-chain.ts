@@ -6,7 +6,7 @@ import type { LocalMember } from "./local-member.js";
 import type { GroupEvent, SiteHost, View } from "./ports.js";
 
 /** A view that this site is in. */
-export interface Link {
+export interface LocalView {
   readonly view: View;
   readonly members: LocalMember[];
   /** What the log brought before the epoch opened. */
@@ -26,7 +26,7 @@ const DRAIN_MS = 60_000;
  * one before has closed. Waiting for its deliveries too could deadlock two groups that share a total order.
  */
 export class ViewChain {
-  readonly links: Link[] = [];
+  readonly views: LocalView[] = [];
   #turn = 0;
 
   constructor(
@@ -35,30 +35,30 @@ export class ViewChain {
     private readonly retired: (view: View) => void,
   ) {}
 
-  /** Takes the group's next view. `link` is absent when this site is not in it. */
-  decided(view: View, link: Link | undefined): void {
-    const last = this.links.at(-1);
+  /** Takes the group's next view. `local` is absent when this site is not in it. */
+  decided(view: View, local: LocalView | undefined): void {
+    const last = this.views.at(-1);
     if (last !== undefined) last.next ??= view;
     last?.epoch?.end();
-    if (link === undefined) return;
-    link.held.push({ type: "view", id: view.view, members: view.members.map(({ name }) => name) });
-    this.links.push(link);
-    if (last === undefined) this.#releaseHeld(link);
+    if (local === undefined) return;
+    local.held.push({ type: "view", id: view.view, members: view.members.map(({ name }) => name) });
+    this.views.push(local);
+    if (last === undefined) this.#releaseHeld(local);
   }
 
   /** Returns whether another step might do more. */
   step(nowMs: number): boolean {
     let moved = false;
-    for (const link of [...this.links]) {
-      link.epoch ??= this.#open(link);
-      const { epoch } = link;
-      this.#admit(link, epoch);
-      if (epoch.step(nowMs) || this.#admit(link, epoch)) moved = true;
+    for (const local of [...this.views]) {
+      local.epoch ??= this.#open(local);
+      const { epoch } = local;
+      this.#admit(local, epoch);
+      if (epoch.step(nowMs) || this.#admit(local, epoch)) moved = true;
       if (!epoch.closed) break;
-      link.closedAt ??= nowMs;
-      if (nowMs - link.closedAt < DRAIN_MS || link !== this.links[0] || link.next === undefined) continue;
-      for (const member of link.members) member.end(evicted("a layer holds back messages of a view that is over"));
-      this.#retire(link, link.next);
+      local.closedAt ??= nowMs;
+      if (nowMs - local.closedAt < DRAIN_MS || local !== this.views[0] || local.next === undefined) continue;
+      for (const member of local.members) member.end(evicted("a layer holds back messages of a view that is over"));
+      this.#retire(local, local.next);
     }
     this.#advance();
     return moved;
@@ -66,7 +66,7 @@ export class ViewChain {
 
   /** Asks the log to remove the members who are done or out of reach. */
   tidy(): void {
-    const last = this.links.at(-1);
+    const last = this.views.at(-1);
     if (last === undefined || last.next !== undefined) return;
     const { name: group, members } = last.view;
     for (const { site, key } of members) {
@@ -78,25 +78,25 @@ export class ViewChain {
     }
   }
 
-  #open(link: Link): Epoch {
-    const epoch = new Epoch(link.view, this.site, this.host, {
-      behind: () => link.members.some((member) => !member.ended && member.receiver.behind),
+  #open(local: LocalView): Epoch {
+    const epoch = new Epoch(local.view, this.site, this.host, {
+      behind: () => local.members.some((member) => !member.ended && member.receiver.behind),
       deliver: ({ from, data }) => {
-        if (link !== this.links[0]) this.#advance();
-        if (link === this.links[0]) deliver(link, { type: "message", from, data });
-        else link.held.push({ type: "message", from, data });
+        if (local !== this.views[0]) this.#advance();
+        if (local === this.views[0]) deliver(local, { type: "message", from, data });
+        else local.held.push({ type: "message", from, data });
       },
       evict: (reason) => {
-        for (const member of link.members) member.end(evicted(reason));
+        for (const member of local.members) member.end(evicted(reason));
       },
     });
-    if (link.next !== undefined) epoch.end();
-    for (const envelope of link.early.splice(0)) epoch.ordered(envelope);
+    if (local.next !== undefined) epoch.end();
+    for (const envelope of local.early.splice(0)) epoch.ordered(envelope);
     return epoch;
   }
 
   /** The members take turns to go first, so that a busy one cannot use up every window. */
-  #admit({ members, held }: Link, epoch: Epoch): boolean {
+  #admit({ members, held }: LocalView, epoch: Epoch): boolean {
     if (held.length > 0 || !members.some((member) => member.waiting)) return false;
     const roomBytes = epoch.roomBytes;
     let bytes = 0;
@@ -109,13 +109,13 @@ export class ViewChain {
   }
 
   #advance(): void {
-    for (let first = this.links[0]; first?.next && first.epoch?.drained; first = this.links[0]) {
+    for (let first = this.views[0]; first?.next && first.epoch?.drained; first = this.views[0]) {
       this.#retire(first, first.next);
     }
   }
 
-  #retire({ view, members }: Link, next: View): void {
-    this.links.shift();
+  #retire({ view, members }: LocalView, next: View): void {
+    this.views.shift();
     this.retired(view);
     for (const member of members) {
       if (next.members.some(({ site, key }) => site === this.site && key === member.key)) continue;
@@ -124,14 +124,14 @@ export class ViewChain {
         member.end(new GroupError(Code.notFound, `group ${JSON.stringify(view.name)} was destroyed`));
       else member.end(evicted("the other replicas lost contact with the one that it joined through"));
     }
-    if (this.links[0]) this.#releaseHeld(this.links[0]);
+    if (this.views[0]) this.#releaseHeld(this.views[0]);
   }
 
-  #releaseHeld(link: Link): void {
-    for (const event of link.held.splice(0)) deliver(link, event);
+  #releaseHeld(local: LocalView): void {
+    for (const event of local.held.splice(0)) deliver(local, event);
   }
 }
 
-function deliver({ members }: Link, event: GroupEvent): void {
+function deliver({ members }: LocalView, event: GroupEvent): void {
   for (const member of members) if (!member.ended) member.receiver.deliver(event);
 }

@@ -33,7 +33,7 @@ export class GroupHost implements SiteHost {
   readonly #stepper = new Stepper(() => this.run.guard(() => this.#step()));
   readonly #proposed = new Set<string>();
   readonly #suspicions = new Map<string, { readonly since: number; checkedAt: number }>();
-  #readyAt = performance.now();
+  #aloneSince: number | undefined;
 
   constructor(
     private readonly core: Core,
@@ -116,11 +116,11 @@ export class GroupHost implements SiteHost {
 
   #step(): number | undefined {
     const now = performance.now();
-    if (this.run.driver.ready || this.site.idle) this.#readyAt = now;
-    else if (now - this.#readyAt > ALONE_MS) {
+    if (now - (this.#aloneSince ?? now) > ALONE_MS) {
       this.site.endAll(evicted("its replica has lost contact with the majority", Code.unavailable));
     }
     this.site.step(now);
+    this.#aloneSince = this.run.driver.ready || this.site.idle ? undefined : (this.#aloneSince ?? now);
     return this.site.idle ? undefined : STEP_MS;
   }
 
