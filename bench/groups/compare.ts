@@ -1,4 +1,4 @@
-import { fork } from "node:child_process";
+import { execFileSync, fork } from "node:child_process";
 import { once } from "node:events";
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { cpus, loadavg } from "node:os";
@@ -166,6 +166,7 @@ try {
     const page = packagePath("docs/groups.md");
     const place = /(?<=<!-- bench:groups -->\n).*(?=<!-- \/bench:groups -->)/s;
     writeFileSync(page, readFileSync(page, "utf8").replace(place, `${text}\n`));
+    execFileSync(packagePath("node_modules/.bin/biome"), ["format", "--write", page]);
   }
 } finally {
   for (const groups of clients) groups.close();

@@ -82,7 +82,7 @@ export class ViewChain {
     const epoch = new Epoch(local.view, this.site, this.host, {
       behind: () => local.members.some((member) => !member.ended && member.receiver.behind),
       deliver: ({ from, data }) => {
-        if (local !== this.views[0]) this.#advance();
+        this.#advance(local);
         if (local === this.views[0]) deliver(local, { type: "message", from, data });
         else local.held.push({ type: "message", from, data });
       },
@@ -108,8 +108,13 @@ export class ViewChain {
     return bytes > 0;
   }
 
-  #advance(): void {
-    for (let first = this.views[0]; first?.next && first.epoch?.drained; first = this.views[0]) {
+  /** A view that is delivering its last message already looks drained, so it must not be passed. */
+  #advance(delivering?: LocalView): void {
+    for (
+      let first = this.views[0];
+      first !== delivering && first?.next && first.epoch?.drained;
+      first = this.views[0]
+    ) {
       this.#retire(first, first.next);
     }
   }

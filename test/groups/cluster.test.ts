@@ -138,6 +138,35 @@ test("a repeated Create gets the first answer, and a member whose stream breaks 
   expect(heard.views).toEqual([["stays"], ["stays", "goes"], ["stays"]]);
 });
 
+test("closing a client ends its members' iterators without an error", async () => {
+  const groups = via("a");
+  await groups.create("brief", { stack: ["reliable"] });
+  const heard = listen(await groups.join("brief", "x"));
+  groups.close();
+  expect(await heard.ending).toBeUndefined();
+  await expect(heard.member.send("late")).rejects.toMatchObject(refusal(status.CANCELLED, /closed/));
+});
+
+test("a replica that is cut off loses its own members, and takes no others with it", async () => {
+  await via("a").create("split", { stack: ["reliable", "total"] });
+  const heard = [];
+  for (const id of "abc") heard.push(listen(await via(id).join("split", id)));
+  await until("all are in", () => heard.every(({ views }) => views.at(-1)?.length === 3));
+  await cluster.freeze("c");
+  onTestFinished(() => cluster.freeze("c", false));
+  await heard[0].member.send("from the majority");
+  heard[2].member.send("from the minority").catch(() => {});
+  await until("the majority goes on", () => heard[1].views.at(-1).length === 2);
+  await cluster.freeze("c", false);
+
+  expect(await heard[2].ending).toMatchObject({ message: expect.stringMatching(/evicted/) });
+  await cluster.ready();
+  await heard[1].member.send("healed");
+  await until("both have it", () => heard[0].texts.length === 2 && heard[1].texts.length === 2);
+  expect(heard[0].texts).toEqual(["from the majority", "healed"]);
+  expect((await via("c").info("split")).members.map(({ name }) => name)).toEqual(["a", "b"]);
+});
+
 test("the layer in the docs is short, and runs from the service module", async () => {
   expect(documentedLayer.split("\n").length).toBeLessThan(40);
   await via("a").create("packed", { stack: ["reliable", "fifo", "deflate"] });

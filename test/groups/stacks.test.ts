@@ -18,6 +18,10 @@ describe("on faulty links", () => {
     expect(search("reliable,causal,total", both, 1, 50).failure).toBeUndefined();
   });
 
+  test("a short view's only message is delivered, though it had to wait for another group", () => {
+    expect(search("reliable,total", STACKS["reliable,total"], 558, 1).failure).toBeUndefined();
+  });
+
   test.each(WEAKENED)("the stack [%s] is caught breaking %s", (stack, guarantee) => {
     expect(search(stack, [guarantee], 1, 500).failure?.broken).toBe(guarantee);
   });
