@@ -38,7 +38,8 @@ export class WriteConnection extends Connection {
   statement(sql: string): Database.Statement {
     let statement = this.#statements.get(sql);
     if (statement === undefined) {
-      statement = this.native.prepare(sql);
+      // The service may have changed the connection's default.
+      statement = this.native.prepare(sql).safeIntegers(false);
       this.#statements.set(sql, statement);
     }
     return statement;
