@@ -31,6 +31,9 @@ try {
   const { entities } = await domain.agent("b").status();
   const correct = entities.filter(({ pid, state }) => pid && state === "correct");
   console.log(`${correct.length} processes correct, load average ${loadavg()[0].toFixed(1)}`);
+} catch (error) {
+  console.error(domain.warnings());
+  throw error;
 } finally {
   await domain.close();
 }

@@ -135,6 +135,9 @@ try {
   }
   report(loads);
   process.exitCode = violations.length > 0 ? 1 : 0;
+} catch (error) {
+  console.error(domain.warnings());
+  throw error;
 } finally {
   await domain.close();
 }

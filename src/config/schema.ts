@@ -110,6 +110,9 @@ export function settingsSchema(baseDir: string) {
           .describe("How a replica times its peers out. With nfd-l, the longest uptime also coordinates next."),
         heartbeatMs: milliseconds.default(50).describe("The time between heartbeats."),
         timeoutMs: milliseconds.default(250).describe("The shortest silence after which a peer is suspected."),
+        agentSocket: path
+          .optional()
+          .describe("The socket of a monitoring agent for the console to show. {id} stands for the replica's id."),
       })
       .prefault({}),
     digestIntervalMs: milliseconds.default(60_000).describe("How often the replicas compare digests of their state."),

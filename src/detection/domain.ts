@@ -156,6 +156,11 @@ export class Domain {
     if (from === members[0] && place > 0) this.#alignSlot(now + (place * this.options.periodMs) / members.length);
   }
 
+  /** Call before anything is sent to the peer's new run. */
+  restarted(peer: string): void {
+    this.#leases.restarted(peer);
+  }
+
   /** Gives the lease up, which ends the fenced processes. A later one is a new join, at the back of the order. */
   dropLease(now: number): void {
     this.host.fence();

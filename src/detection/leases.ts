@@ -72,6 +72,11 @@ export class Leases {
     peer.ungranted = new Map(expired.map(({ host, forMs }) => [host, [now - forMs, earliest]]));
   }
 
+  /** Its clock may have started again, and then an old stamp would read as a grant far in its future. */
+  restarted(host: string): void {
+    this.#peer(host).stamp = undefined;
+  }
+
   /** When this host's fenced processes must be killed, unless more grants come first. */
   heldUntil(now: number): number {
     const grants = [now, ...[...this.#peers.values()].map((peer) => peer.grantedAt)].sort((a, b) => b - a);

@@ -28,6 +28,9 @@ export interface AgentOptions {
   readonly log?: Logger;
 }
 
+/** A call waits twice at most, and must answer before its caller gives up. */
+const LONGEST_WAIT_MS = 10_000;
+
 /** Runs this host's agent, and serves its gRPC API. Closing it ends the processes that it fences. */
 export async function startAgent(config: MonitorConfig, id: string, options: AgentOptions = {}): Promise<api.Monitor> {
   if (process.platform !== "linux") throw new UserError("the monitoring agent needs Linux");
@@ -133,11 +136,15 @@ class Agent implements api.Monitor {
 
   async start(socket: string): Promise<void> {
     this.#requireDetector(this.config.targets.detector);
+    await this.#file.written();
     await this.#watchdog.start();
     this.#stopServing = await serveApi(socket, this);
     this.channel.open(this.#file.state.epoch, {
       receive: (from, message) => this.#receive(from, message),
-      restarted: (peer) => this.#targets.restarted(peer),
+      restarted: (peer) => {
+        this.#domain.restarted(peer);
+        this.#targets.restarted(peer);
+      },
     });
     for (const id of this.#peers) this.#targets.set(id, this.config.targets, monotonicMs());
     this.#stepSoon();
@@ -181,6 +188,7 @@ class Agent implements api.Monitor {
     const { version } = this.#registry.table;
     const entity = this.#domain.entities(monotonicMs()).find(({ id }) => id === `${this.id}/${request.name}`);
     await this.#waitUntil(() => this.#domain.hasAnnounced(version, monotonicMs()));
+    await this.#file.written();
     return present(entity, "the entity just registered");
   }
 
@@ -188,16 +196,19 @@ class Agent implements api.Monitor {
     this.#registry.remove(name);
     const { version } = this.#registry.table;
     await this.#waitUntil(() => this.#domain.hasAnnounced(version, monotonicMs()) && !this.#registry.isLeaving(name));
+    await this.#file.written();
     if (!this.#registry.isLeaving(name)) return;
     throw new UserError(`${name} is removed, but stays fenced until every agent has heard so, and one is out of reach`);
   }
 
   async addNotified(notified: api.Notified): Promise<void> {
     this.#notifier.add(this.#withKnownHost(api.checked(api.notifiedSchema, notified)));
+    await this.#file.written();
   }
 
   async removeNotified(name: string): Promise<void> {
     this.#notifier.remove(name);
+    await this.#file.written();
   }
 
   async subscribe(filter: api.EventFilter = {}): Promise<api.Subscription> {
@@ -231,7 +242,7 @@ class Agent implements api.Monitor {
     this.#domain.leave(monotonicMs());
     this.#notifier.close();
     await this.#stopServing?.();
-    await this.#group.close();
+    await Promise.allSettled([this.#group.close(), this.#file.written()]);
     await this.channel.close();
   }
 
@@ -249,7 +260,7 @@ class Agent implements api.Monitor {
 
   /** Gives up after a lease, by when any host that could hold it up counts as out of reach. */
   async #waitUntil(isDone: () => boolean): Promise<void> {
-    const deadline = monotonicMs() + this.config.leaseMs + this.config.periodMs;
+    const deadline = monotonicMs() + Math.min(this.config.leaseMs + this.config.periodMs, LONGEST_WAIT_MS);
     while (!isDone() && monotonicMs() < deadline) await sleep(10);
   }
 
@@ -274,16 +285,14 @@ class Agent implements api.Monitor {
   }
 
   #step(now: number): void {
+    const lateMs = Math.round(now - this.#domain.dueAt);
+    if (lateMs > this.config.guardMs) this.log.warn({ lateMs }, "the agent was kept from running, which can cost its lease");
     this.#watchdog.check(now);
     this.#domain.tick(now);
     this.#targets.tick(now);
     this.#elect(now);
     this.#group.tick(now);
-    try {
-      this.#registry.release(this.#domain.tableHeldByAll);
-    } catch (error) {
-      this.log.error({ cause: messageOf(error) }, "a removed process would be fenced again by a restart");
-    }
+    this.#registry.release(this.#domain.tableHeldByAll);
     const dueAt = Math.min(this.#domain.dueAt, this.#targets.dueAt(now), this.#election.dueAt);
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#stepSoon(), Math.max(1, Math.ceil(dueAt - monotonicMs())));

@@ -39,13 +39,13 @@ export class Notifier {
     if (this.rules.some(({ name }) => name === rule.name)) throw new UserError(`${rule.name} is notified already`);
     if (notified.length >= MAX_LISTENERS) throw new UserError(`an agent notifies at most ${MAX_LISTENERS} entities`);
     const id = rule.pid === undefined ? undefined : identifyOwned(rule.pid);
-    this.file.save({ notified: [...notified, { rule, id }] });
+    this.file.change({ notified: [...notified, { rule, id }] });
   }
 
   remove(name: string): void {
     const rule = this.rules.find((candidate) => candidate.name === name);
     if (!rule) throw new UserError(`this agent notifies nothing named ${name}`);
-    this.file.save({ notified: this.file.state.notified.filter((entry) => entry.rule !== rule) });
+    this.file.change({ notified: this.file.state.notified.filter((entry) => entry.rule !== rule) });
     this.#backlogs.get(rule)?.splice(0);
   }
 

@@ -1,6 +1,6 @@
-import { type ChildProcess, spawn } from "node:child_process";
+import { spawn } from "node:child_process";
 import { once } from "node:events";
-import { closeSync, openSync } from "node:fs";
+import { open } from "node:fs/promises";
 import { join } from "node:path";
 import type { z } from "zod";
 import { messageOf, UserError } from "../base/errors.js";
@@ -52,43 +52,35 @@ export class Registry {
     return this.#table;
   }
 
-  /** Nothing is awaited between the checks and the entry, so two callers cannot both pass them. */
   async add(request: Registration): Promise<void> {
-    const { name, boundMs, fence, pid } = request;
-    const cadence = this.#admit(request);
-    if (fence && (pid === process.pid || pid === this.watchdog.pid) && pid !== undefined) {
-      throw new UserError("the agent cannot fence itself or its watchdog");
+    const { name, pid, command: [program = "", ...args], cwd } = request;
+    if (pid !== undefined) {
+      this.#enter(request, this.#admit(request), request.fence ? identifyOwned(pid) : identify(pid));
+      return;
     }
-    const child = pid === undefined ? this.#launch(request) : undefined;
-    if (child && child.pid === undefined) {
-      const [error] = await once(child, "error");
-      throw new UserError(`cannot launch ${request.command[0]} in ${request.cwd ?? "."}: ${messageOf(error)}`);
-    }
-    let entry: Entry;
+    const output = await open(join(this.folder, `${name}.log`), "a");
     try {
-      const id = child?.pid ? identify(child.pid, true) : (fence ? identifyOwned : identify)(Number(pid));
-      const serial = this.#table.version + 1;
-      entry = { serial, name, boundMs, fenced: fence, state: "correct", isGuarded: fence, id };
-      // Before the disk, which may be slow: the process is running already.
-      if (fence) this.watchdog.guard([...this.#guarded, id]);
-      this.#save([...this.#withoutOldest(), entry]);
+      // Nothing is awaited between admission and entry, so two callers cannot both be admitted.
+      const cadence = this.#admit(request);
+      const child = spawn(program, args, { cwd, detached: true, stdio: ["ignore", output.fd, output.fd] });
+      if (child.pid === undefined) throw (await once(child, "error"))[0];
+      const entry = this.#enter(request, cadence, identify(child.pid, true));
+      child.on("exit", () => this.#fail([entry])).unref();
     } catch (error) {
-      child?.kill("SIGKILL");
-      this.watchdog.guard(this.#guarded);
-      throw error;
+      throw error instanceof UserError ? error : new UserError(`cannot launch ${program} in ${cwd ?? "."}: ${messageOf(error)}`);
+    } finally {
+      await output.close();
     }
-    this.#schedule.add(entry, cadence);
-    child?.on("exit", () => this.#fail([entry]));
   }
 
   /** A fenced process stays in the watchdog's care until `release`: a host that missed this may yet declare it failed. */
   remove(name: string): void {
     const entry = this.#entries.findLast((candidate) => candidate.name === name);
     if (!entry || entry.state === "left") throw new UserError(`this agent monitors no process named ${name}`);
-    this.file.save({ processes: this.#entries.map((old) => (old === entry ? { ...old, state: "left" } : old)) });
     entry.state = "left";
     this.#schedule.remove(entry);
     this.#publish();
+    this.#store();
     if (entry.isGuarded) this.#leaving.set(entry, this.#table.version);
   }
 
@@ -101,7 +93,7 @@ export class Registry {
       this.#leaving.delete(entry);
     }
     this.watchdog.guard(this.#guarded);
-    this.file.save({ processes: this.#entries });
+    this.#store();
   }
 
   isLeaving(name: string): boolean {
@@ -134,7 +126,11 @@ export class Registry {
     return this.#entries.filter((entry) => entry.isGuarded).map((entry) => entry.id);
   }
 
-  #admit({ name, boundMs, fence }: Registration): Cadence {
+  #admit({ name, boundMs, fence, pid }: Registration): Cadence {
+    if (fence && !this.watchdog.isReady) throw new UserError("the watchdog is not running; try again");
+    if (fence && (pid === process.pid || pid === this.watchdog.pid)) {
+      throw new UserError("the agent cannot fence itself or its watchdog");
+    }
     this.sweep();
     if (this.#entries.some((entry) => entry.name === name && entry.state === "correct")) {
       throw new UserError(`a running process is already registered as ${name}`);
@@ -154,15 +150,16 @@ export class Registry {
     );
   }
 
-  #launch({ name, command: [program = "", ...args], cwd }: Registration): ChildProcess {
-    const output = openSync(join(this.folder, `${name}.log`), "a");
-    try {
-      const child = spawn(program, args, { cwd, detached: true, stdio: ["ignore", output, output] });
-      child.unref();
-      return child;
-    } finally {
-      closeSync(output);
-    }
+  #enter({ name, boundMs, fence }: Registration, cadence: Cadence, id: ProcessId): Entry {
+    const serial = this.#table.version + 1;
+    const entry: Entry = { serial, name, boundMs, fenced: fence, state: "correct", isGuarded: fence, id };
+    const forgotten = new Set(this.#entries.filter((old) => !isCurrent(old)).slice(0, -KEPT_ENDED));
+    this.#entries = [...this.#entries.filter((old) => !forgotten.has(old)), entry];
+    if (fence) this.watchdog.guard(this.#guarded);
+    this.#schedule.add(entry, cadence);
+    this.#publish();
+    this.#store();
+    return entry;
   }
 
   /** Nothing is written here: after a restart, a check finds the same. */
@@ -178,15 +175,8 @@ export class Registry {
     this.#publish();
   }
 
-  #withoutOldest(): Entry[] {
-    const dropped = new Set(this.#entries.filter((entry) => !isCurrent(entry)).slice(0, -KEPT_ENDED));
-    return this.#entries.filter((entry) => !dropped.has(entry));
-  }
-
-  #save(entries: Entry[]): void {
-    this.file.save({ processes: entries });
-    this.#entries = entries;
-    this.#publish();
+  #store(): void {
+    this.file.change({ processes: this.#entries });
   }
 
   #publish(): void {

@@ -1,8 +1,7 @@
-import { renameSync, writeFileSync } from "node:fs";
 import { z } from "zod";
 import { messageOf, UserError } from "../base/errors.js";
 import { notifiedSchema } from "./api.js";
-import { readStored } from "./read-stored.js";
+import { readStored, store } from "./json-file.js";
 
 const MOST_CHANGES_IN_A_RUN = 1e9;
 
@@ -33,32 +32,39 @@ export type State = z.output<typeof stateSchema>;
 /** What an agent keeps across restarts. Written at start and when a caller changes something, never on a timer. */
 export class StateFile {
   #state: State;
+  #written: Promise<void> = Promise.resolve();
+  #isQueued = false;
 
   constructor(private readonly file: string) {
     const now = Date.now();
-    this.#state = readStored(file, stateSchema) ?? {
-      version: 1,
-      firstStartedAt: now,
-      epoch: 0,
-      processes: [],
-      notified: [],
-    };
+    const fresh: State = { version: 1, firstStartedAt: now, epoch: 0, processes: [], notified: [] };
+    this.#state = readStored(file, stateSchema) ?? fresh;
     // Sessions and table versions count up from the epoch, so it must pass those of the last run, whatever the clock says.
-    this.save({ epoch: Math.max(this.#state.epoch + MOST_CHANGES_IN_A_RUN, now * 1000) });
+    this.change({ epoch: Math.max(this.#state.epoch + MOST_CHANGES_IN_A_RUN, now * 1000) });
   }
 
   get state(): State {
     return this.#state;
   }
 
-  save(change: Partial<State>): void {
-    const state = { ...this.#state, ...change };
-    try {
-      writeFileSync(`${this.file}.new`, JSON.stringify(state), { mode: 0o600, flush: true });
-      renameSync(`${this.file}.new`, this.file);
-    } catch (error) {
-      throw new UserError(`cannot write ${this.file}: ${messageOf(error)}`);
-    }
-    this.#state = state;
+  /** Takes effect at once. Changes that come during one write share the next. */
+  change(change: Partial<State>): void {
+    this.#state = { ...this.#state, ...change };
+    if (this.#isQueued) return;
+    this.#isQueued = true;
+    const write = (): Promise<void> => {
+      this.#isQueued = false;
+      return store(this.file, this.#state);
+    };
+    this.#written = this.#written.then(write, write);
+    // Whoever made the change hears of a failure from `written`.
+    this.#written.catch(() => {});
+  }
+
+  /** Resolves once every change so far is on disk. */
+  async written(): Promise<void> {
+    await this.#written.catch((error) => {
+      throw new UserError(`cannot write ${this.file}: ${messageOf(error)}; the change holds only until the agent restarts`);
+    });
   }
 }

@@ -1,5 +1,3 @@
-import { open, rename, writeFile } from "node:fs/promises";
-import { dirname } from "node:path";
 import { z } from "zod";
 import { Consensus } from "../agreement/consensus.js";
 import type { Stored, StoreRecord } from "../agreement/messages.js";
@@ -9,7 +7,7 @@ import { Pulse } from "../detection/pulse.js";
 import { type Opinion, SuspectAgreement, type SuspectList } from "../detection/suspect-agreement.js";
 import type { MonitorEvent } from "./api.js";
 import type { GroupMessage } from "./messages.js";
-import { readStored } from "./read-stored.js";
+import { readStored, store } from "./json-file.js";
 
 export interface SuspectGroupOptions {
   readonly id: string;
@@ -40,7 +38,7 @@ const fileSchema = z.object({
 const SILENT_PERIODS = 6;
 const MAX_HELD_OUTPUTS = 1024;
 
-/** Runs the agents' consensus on the suspect list. It writes off the event loop, so a slow disk costs no lease. */
+/** Runs the agents' consensus on the suspect list. */
 export class SuspectGroup {
   readonly #members: readonly string[];
   readonly #detector: EventuallyStrongDetector;
@@ -175,7 +173,7 @@ export class SuspectGroup {
       return;
     }
     this.#isDirty = false;
-    this.#writing = writeDurably(this.options.file, JSON.stringify({ version: 1, ...this.#stored, agreed }))
+    this.#writing = store(this.options.file, { version: 1, ...this.#stored, agreed })
       .then(release, (error) => {
         this.#isDirty = true;
         this.options.failedToStore(error);
@@ -193,11 +191,4 @@ export class SuspectGroup {
       this.options.emit({ type: suspects.includes(entity) ? "agreed-suspected" : "agreed-alive", entity });
     }
   }
-}
-
-async function writeDurably(file: string, content: string): Promise<void> {
-  await writeFile(`${file}.new`, content, { flush: true });
-  await rename(`${file}.new`, file);
-  const folder = await open(dirname(file));
-  await folder.sync().finally(() => folder.close());
 }

@@ -29,6 +29,8 @@ class World {
   start(id) {
     const host = this.hosts.get(id);
     host.running = undefined;
+    this.#inFlight = this.#inFlight.filter(({ from }) => from !== id);
+    for (const other of this.hosts.values()) if (other !== host) other.domain?.restarted(id);
     const options = { ...TIMING, id, hosts: [...this.hosts.keys()], firstSession: 1 + this.now };
     const outputs = {
       send: (to, message) => this.#send(id, to, message),
@@ -173,4 +175,20 @@ test("one broken link fences nobody", () => {
   world.cut = new Set(["a>b", "b>a"]);
   world.run(10_000);
   expect([world.verdicts, world.membersSeenBy("b")]).toEqual([[], order]);
+});
+
+test("a grant from before a reboot is no lease, although the clock has started again", () => {
+  const world = joined("abc");
+  const rebootedAt = world.now;
+  world.hosts.get("a").clock = () => world.now - rebootedAt;
+  // The channel's handshake lets the others speak first.
+  world.cut = new Set(["a>b", "a>c"]);
+  world.start("a");
+  world.run(200);
+  world.cut.clear();
+  world.run(1000);
+  world.cut = new Set(["a>b", "a>c"]);
+  world.run(3000);
+  expect(world.verdicts.length).toBeGreaterThan(0);
+  expect(world.falseVerdicts).toEqual([]);
 });

@@ -1,3 +1,5 @@
+import { execFileSync } from "node:child_process";
+import { readFile } from "node:fs/promises";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, test } from "vitest";
@@ -128,6 +130,20 @@ describe.concurrent("agents in processes of their own", () => {
     await until("a follows the steady one", async () => (await domain.agent("a").status()).elected === second);
     expect(seen.events).not.toContain("elected a");
     expect(seen.events).not.toContain(`failure ${leader}`);
+  });
+
+  test("a stalled disk holds a registration up, but costs no lease", async (context) => {
+    const { expect } = context;
+    const domain = await startDomain(context, { agents: { a: {} }, leaseMs: 3000 }, ["a"]);
+    const web = await domain.launch("a", { name: "web", command: ["sleep", "300"], ...FENCED });
+    // Writing to a pipe waits for a reader, and then cannot be synced.
+    const pipe = join(domain.config.dataDir, "agent-a", "state.json.new");
+    execFileSync("mkfifo", [pipe]);
+    const refusal = domain.agent("a").register({ name: "again", pid: web.pid, boundMs: 500 }).catch(String);
+    await sleep(domain.config.leaseMs);
+    await readFile(pipe);
+    expect(await refusal).toContain("cannot write");
+    expect(isRunning(web)).toBe(true);
   });
 
   test("styles, rates and targets change while running", async (context) => {

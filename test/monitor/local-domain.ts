@@ -138,6 +138,10 @@ export class LocalDomain {
     execFileSync(program, [...args, "nft", "-f", "-"], { input });
   }
 
+  warnings() {
+    return [...this.logs.values()].flatMap((log) => log.split("\n").filter((line) => !line.includes('"level":30'))).join("\n");
+  }
+
   storedGroup(id) {
     return JSON.parse(readFileSync(join(this.config.dataDir, `agent-${id}`, "suspects.json"), "utf8"));
   }

@@ -1,3 +1,5 @@
+import { open, rename, writeFile } from "node:fs/promises";
+import { dirname } from "node:path";
 import { existsSync, readFileSync } from "node:fs";
 import { z } from "zod";
 import { messageOf, UserError } from "../base/errors.js";
@@ -11,4 +13,12 @@ export function readStored<T>(file: string, schema: z.ZodType<T>): T | undefined
     const cause = isContent ? "it is damaged or of another version" : messageOf(error);
     throw new UserError(`cannot read ${file}: ${cause}; move it away to start without it`);
   }
+}
+
+/** Replaces the file whole. Never synchronous: an agent that waited for a slow disk would lose its lease. */
+export async function store(file: string, content: unknown): Promise<void> {
+  await writeFile(`${file}.new`, JSON.stringify(content), { mode: 0o600, flush: true });
+  await rename(`${file}.new`, file);
+  const folder = await open(dirname(file));
+  await folder.sync().finally(() => folder.close());
 }
