@@ -10,6 +10,7 @@ import type { Access, Level } from "./access.js";
 import { type Exchange, readJson, send, sendJson, sendText } from "./http.js";
 import { Feed } from "./live/feed.js";
 import { startReporter } from "./live/reporter.js";
+import { monitorViewer } from "./monitor.js";
 import type { Session } from "./page/frames.js";
 import { changePriority, listPriorities } from "./priorities.js";
 
@@ -57,6 +58,8 @@ export function routesOf(assembly: Assembly, access: Access): Routes {
     sendJson(response, { admin, viewer: admin || access.local, tokenFile } satisfies Session);
   });
   add("GET", "/api/live", "viewer", (exchange) => feed.watch(exchange));
+  const viewMonitor = monitorViewer(assembly);
+  add("GET", "/api/monitor", "viewer", async ({ response }) => sendJson(response, await viewMonitor()));
   add("GET", "/api/priorities", "viewer", ({ response, query }) =>
     sendJson(response, listPriorities(core, query.get("find") ?? "")),
   );

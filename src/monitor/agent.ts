@@ -286,7 +286,8 @@ class Agent implements api.Monitor {
 
   #step(now: number): void {
     const lateMs = Math.round(now - this.#domain.dueAt);
-    if (lateMs > this.config.guardMs) this.log.warn({ lateMs }, "the agent was kept from running, which can cost its lease");
+    if (lateMs > this.config.guardMs)
+      this.log.warn({ lateMs }, "the agent was kept from running, which can cost its lease");
     this.#watchdog.check(now);
     this.#domain.tick(now);
     this.#targets.tick(now);

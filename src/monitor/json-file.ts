@@ -1,6 +1,6 @@
+import { existsSync, readFileSync } from "node:fs";
 import { open, rename, writeFile } from "node:fs/promises";
 import { dirname } from "node:path";
-import { existsSync, readFileSync } from "node:fs";
 import { z } from "zod";
 import { messageOf, UserError } from "../base/errors.js";
 

@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { open } from "node:fs/promises";
 import { join } from "node:path";
@@ -53,21 +53,30 @@ export class Registry {
   }
 
   async add(request: Registration): Promise<void> {
-    const { name, pid, command: [program = "", ...args], cwd } = request;
+    const {
+      name,
+      pid,
+      command: [program = "", ...args],
+      cwd,
+    } = request;
     if (pid !== undefined) {
       this.#enter(request, this.#admit(request), request.fence ? identifyOwned(pid) : identify(pid));
       return;
     }
     const output = await open(join(this.folder, `${name}.log`), "a");
+    let child: ChildProcess | undefined;
     try {
       // Nothing is awaited between admission and entry, so two callers cannot both be admitted.
       const cadence = this.#admit(request);
-      const child = spawn(program, args, { cwd, detached: true, stdio: ["ignore", output.fd, output.fd] });
+      child = spawn(program, args, { cwd, detached: true, stdio: ["ignore", output.fd, output.fd] });
       if (child.pid === undefined) throw (await once(child, "error"))[0];
       const entry = this.#enter(request, cadence, identify(child.pid, true));
       child.on("exit", () => this.#fail([entry])).unref();
     } catch (error) {
-      throw error instanceof UserError ? error : new UserError(`cannot launch ${program} in ${cwd ?? "."}: ${messageOf(error)}`);
+      if (child?.pid) child.kill("SIGKILL");
+      throw error instanceof UserError
+        ? error
+        : new UserError(`cannot launch ${program} in ${cwd ?? "."}: ${messageOf(error)}`);
     } finally {
       await output.close();
     }

@@ -64,7 +64,9 @@ export class StateFile {
   /** Resolves once every change so far is on disk. */
   async written(): Promise<void> {
     await this.#written.catch((error) => {
-      throw new UserError(`cannot write ${this.file}: ${messageOf(error)}; the change holds only until the agent restarts`);
+      throw new UserError(
+        `cannot write ${this.file}: ${messageOf(error)}; the change holds only until the agent restarts`,
+      );
     });
   }
 }

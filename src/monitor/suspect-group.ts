@@ -6,8 +6,8 @@ import { EventuallyStrongDetector } from "../detection/eventually-strong.js";
 import { Pulse } from "../detection/pulse.js";
 import { type Opinion, SuspectAgreement, type SuspectList } from "../detection/suspect-agreement.js";
 import type { MonitorEvent } from "./api.js";
-import type { GroupMessage } from "./messages.js";
 import { readStored, store } from "./json-file.js";
+import type { GroupMessage } from "./messages.js";
 
 export interface SuspectGroupOptions {
   readonly id: string;

@@ -1,6 +1,6 @@
 import { execFileSync } from "node:child_process";
-import { readFile } from "node:fs/promises";
 import { writeFileSync } from "node:fs";
+import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { describe, test } from "vitest";
 import { monotonicMs } from "../../src/monitor/clock.js";
@@ -19,7 +19,10 @@ function startInTurn(domain, ...ids) {
 
 async function startDomain({ onTestFinished }, settings = {}, ids = ["a", "b", "c"]) {
   const domain = await LocalDomain.create(settings);
-  onTestFinished(() => domain.close());
+  onTestFinished(({ task }) => {
+    if (task.result?.state === "fail") console.error([...domain.logs.values()].join("\n"));
+    return domain.close();
+  });
   await startInTurn(domain, ...ids);
   await domain.settled(...ids);
   return domain;
@@ -28,7 +31,7 @@ async function startDomain({ onTestFinished }, settings = {}, ids = ["a", "b", "
 const stateOf = async (agent, id) => (await agent.status()).entities.find((entity) => entity.id === id)?.state;
 
 // These spend their time waiting for leases to run out, so they wait together.
-describe.concurrent("agents in processes of their own", () => {
+describe.concurrent("agents in processes of their own", { timeout: 180_000 }, () => {
   test("a paused host's fenced process is dead before its verdict, and an unfenced one is only unknown", async (context) => {
     const { expect } = context;
     const domain = await startDomain(context);

@@ -139,7 +139,9 @@ export class LocalDomain {
   }
 
   warnings() {
-    return [...this.logs.values()].flatMap((log) => log.split("\n").filter((line) => !line.includes('"level":30'))).join("\n");
+    return [...this.logs.values()]
+      .flatMap((log) => log.split("\n").filter((line) => !line.includes('"level":30')))
+      .join("\n");
   }
 
   storedGroup(id) {

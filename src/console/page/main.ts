@@ -3,6 +3,7 @@ import { h, make, type Panel, setText } from "./dom.js";
 import type { GroupFrame } from "./frames.js";
 import { historyPanel } from "./history.js";
 import { LoadPanel } from "./load.js";
+import { MonitorPanel } from "./monitor.js";
 import { PrioritiesPanel } from "./priorities.js";
 import { ReplayPanel } from "./replay.js";
 import { replicasPanel } from "./replicas.js";
@@ -20,7 +21,14 @@ const HEADLINES: Readonly<Record<GroupFrame["state"], string>> = {
 
 const priorities = new PrioritiesPanel();
 /** The page's sections, top to bottom. Each spans the page unless the style sheet says otherwise. */
-const panels: readonly Panel[] = [replicasPanel(), historyPanel(), new ReplayPanel(), new LoadPanel(), priorities];
+const panels: readonly Panel[] = [
+  replicasPanel(),
+  historyPanel(),
+  new ReplayPanel(),
+  new LoadPanel(),
+  priorities,
+  new MonitorPanel(),
+];
 
 const main = make("main", { hidden: true }, ...panels.map(({ element }) => element));
 const place = h("span.place");
