@@ -54,14 +54,21 @@ export function warmUp(send, seconds, callers = 64) {
   return drive(send, callers, () => performance.now() < endAt);
 }
 
-/** Lets the loop settle, then measures it for `seconds`. */
+/** Lets the loop settle, then measures it for at least `seconds`. */
 export async function measure(system, send, callers, seconds) {
   const micros = build({ numberOfSignificantValueDigits: 3 });
   const edges = [];
-  const mark = () => edges.push(usageOf(system));
-  setTimeout(() => mark() && setTimeout(mark, seconds * 1000), Math.min(seconds * SETTLE_SHARE, 1) * 1000);
+  let due = { at: performance.now() + Math.min(seconds * SETTLE_SHARE, 1) * 1000, started: 2 * callers };
+  // Replies come in waves, so the window opens and closes on a reply, and holds at least two of each caller's.
+  const more = (started) => {
+    if (edges.length < 2 && started >= due.started && performance.now() >= due.at) {
+      edges.push(usageOf(system));
+      due = { at: performance.now() + seconds * 1000, started: started + 2 * callers };
+    }
+    return edges.length < 2;
+  };
   const record = (startedAt, now) => edges.length === 1 && micros.recordValue(Math.round((now - startedAt) * 1000));
-  const { errors, firstError } = await drive(send, callers, () => edges.length < 2, record);
+  const { errors, firstError } = await drive(send, callers, more, record);
   if (errors > 0) console.error(`${system.name}: ${errors} calls failed, the first with: ${firstError}`);
   const spent = (key) => edges[1][key] - edges[0][key];
   const calls = micros.totalCount;

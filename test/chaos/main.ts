@@ -86,7 +86,8 @@ async function check() {
   await cluster.ready();
   await progress("at the end");
   await callers.stop();
-  problems.push(...(await registers.problems(cluster)), ...(await shoppers.problems(cluster)));
+  await registers.readEverywhere(cluster);
+  problems.push(...(await shoppers.problems(cluster)));
   const verification = await cluster.verify();
   if (!verification.equal) problems.push(`the replicas differ: ${JSON.stringify(verification)}`);
   // A replica that diverged and rebuilt itself would end equal.
@@ -104,6 +105,9 @@ async function check() {
 await strike()
   .then(check)
   .catch((error) => problems.push(error.message));
+// The history is worth checking even if the group has stopped answering.
+await callers.stop();
+problems.push(...registers.problems());
 
 const result = {
   seed,

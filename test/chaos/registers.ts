@@ -38,7 +38,7 @@ export class Registers {
   }
 
   /** Reads every register at every replica, so that a write lost at the very end shows too. */
-  async problems(cluster) {
+  async readEverywhere(cluster) {
     for (const client of cluster.ids.map((id) => cluster.plainClient(id, Client))) {
       for (const key of KEYS) {
         const start = performance.now();
@@ -46,6 +46,9 @@ export class Registers {
         this.history.push({ key, kind: "read", start, end: performance.now(), found: value });
       }
     }
+  }
+
+  problems() {
     return violationsIn(this.history).map((violation) => `not linearizable: ${JSON.stringify(violation)}`);
   }
 }

@@ -7,7 +7,6 @@ import { clientInterceptor } from "../../src/client/index.js";
 import { call, Ledger } from "../support/cluster.js";
 import { sleep, until } from "../support/wait.js";
 import { startWriters } from "../support/writers.js";
-import { makeCertificates } from "./certificates.js";
 import { enterPrivateNetwork, PrivateNetwork } from "./private-network.js";
 
 const TIMEOUT_MS = 1000;
@@ -19,7 +18,8 @@ const tls = { ca: "ca.pem", cert: "{id}.pem", key: "{id}.key" };
 // With a long timeout, a busy machine is not taken for a fault and every change of coordinator is the test's doing.
 const network = await PrivateNetwork.withCluster({ insecure: true, detector: { timeoutMs: TIMEOUT_MS } });
 const { cluster } = network;
-makeCertificates(cluster.folder, network.hosts, cluster.ids);
+const certificates = await cluster.run("certs", "--out", cluster.folder);
+assert.equal(certificates.code, 0, certificates.stderr);
 cluster.configure({ tls, insecure: false });
 const secure = credentials.createSsl(readFileSync(join(cluster.folder, tls.ca)));
 const clientOf = (id, options = {}) => new Ledger(cluster.replica(id).address, secure, options);

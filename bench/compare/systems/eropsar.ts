@@ -56,7 +56,7 @@ export class Eropsar extends System {
   async rounds() {
     const logged = this.members
       .flatMap(({ lines }) => lines.filter((line) => line.startsWith("{")).map((line) => JSON.parse(line)))
-      .filter(({ coordinator }) => coordinator);
+      .filter(({ coordinator, round }) => coordinator && round !== undefined);
     const current = (await this.admin.survey()).flatMap(({ status }) => status ?? []);
     return new Set([...logged, ...current].map(({ round }) => round));
   }
