@@ -9,7 +9,17 @@ import { drawChart } from "./chart.js";
 import { Group } from "./group.js";
 import { overload, SCHEDULERS, trickle } from "./overload.js";
 import { LONGEST_PEAK_MS, peak, SHOP_POLICIES } from "./peak.js";
-import { HANDLERS, type Overloads, overloadReport, type Peaks, peakReport, type Report, type Trickles, TRICKLE_RATES, TRICKLE_WORK_MS } from "./report.js";
+import {
+  HANDLERS,
+  type Overloads,
+  overloadReport,
+  type Peaks,
+  peakReport,
+  type Report,
+  TRICKLE_RATES,
+  TRICKLE_WORK_MS,
+  type Trickles,
+} from "./report.js";
 
 const { writeDocs, only, seconds, seed } = new Command("bench:priority")
   .option("--write-docs", "put the tables and the chart in docs/priority-benchmarks.md")
