@@ -54,6 +54,7 @@ class Subject {
   #expected = 0;
   #delivered = 0;
   #waiting;
+  #failure;
 
   async start(stack) {
     this.stack = stack;
@@ -96,6 +97,7 @@ class Subject {
     this.#expected += messages * IDS.length;
     return new Promise((resolve, reject) => {
       this.#waiting = { resolve, reject };
+      if (this.#failure) reject(this.#failure);
     });
   }
 
@@ -106,6 +108,7 @@ class Subject {
         if (event.type === "message" && ++this.#delivered === this.#expected) this.#waiting.resolve();
       }
     } catch (error) {
+      this.#failure = error;
       this.#waiting?.reject(error);
     }
   }
@@ -159,6 +162,7 @@ try {
       await subject.counting(subject.loaded, () => subject.flood(values.messages / ROUNDS));
       subject.memory.push((await survey(true)).mebibytes);
     }
+    console.error(`round ${round + 1} of ${ROUNDS} is done after ${Math.round(performance.now() / 1000)} s`);
   }
   const text = report(subjects);
   console.log(text);
