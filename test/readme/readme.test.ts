@@ -1,0 +1,50 @@
+import { execFile, spawn } from "node:child_process";
+import { once } from "node:events";
+import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { promisify } from "node:util";
+import { expect, onTestFinished, test } from "vitest";
+import { packagePath } from "../../src/base/package-path.js";
+import { eropsar } from "../support/cluster.js";
+import { freePort } from "../support/ports.js";
+import { scratchFolder } from "../support/scratch.js";
+
+test("the README's files run as it says", async () => {
+  let readme = readFileSync(packagePath("README.md"), "utf8");
+  for (const port of new Set(readme.match(/:7\d{3}"/g))) readme = readme.replaceAll(port, `:${await freePort()}"`);
+  const blocks = [...readme.matchAll(/```\w+\n((?:\/\/|#) (\w+\.\w+)\n.*?)```/gs)];
+  const files = Object.fromEntries(blocks.map(([, text, name]) => [name, text]));
+  expect(Object.keys(files)).toEqual(["counter.proto", "service.mjs", "eropsar.yaml", "client.mjs"]);
+  const cwd = scratchFolder(files);
+  mkdirSync(join(cwd, "node_modules"));
+  symlinkSync(packagePath(""), join(cwd, "node_modules/eropsar"));
+  symlinkSync(packagePath("node_modules/@grpc"), join(cwd, "node_modules/@grpc"));
+
+  const dev = spawn(process.execPath, [packagePath("dist/cli/main.js"), "dev"], { cwd, stdio: "ignore" });
+  const ended = once(dev, "close");
+  onTestFinished(async () => {
+    dev.kill();
+    await ended;
+  });
+  const client = async () => (await promisify(execFile)(process.execPath, ["client.mjs"], { cwd })).stdout;
+  expect(await client()).toBe("{ value: 1 }\n");
+  expect(await eropsar(["priority", "set", "alice", "1"], { cwd })).toMatchObject({ code: 0 });
+  expect(await client()).toBe("{ value: 2 }\n");
+});
+
+test("every link in the manual leads to a file and a heading, and the README lists every page", () => {
+  const pages = readdirSync(packagePath("docs")).flatMap((name) => (name.endsWith(".md") ? [`docs/${name}`] : []));
+  const anchorsOf = (file) =>
+    readFileSync(file, "utf8")
+      .match(/^#+ .*/gm)
+      .map((heading) => heading.toLowerCase().replace(/^#+ |[^\w -]/g, "").replaceAll(" ", "-"));
+  for (const page of ["README.md", ...pages].map(packagePath)) {
+    for (const [, path, anchor] of readFileSync(page, "utf8").matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)) {
+      const target = path === "" ? page : join(dirname(page), path);
+      expect(existsSync(target), `${page} links to ${path}`).toBe(true);
+      if (anchor !== "") expect(anchorsOf(target), `${page} links to ${path}#${anchor}`).toContain(anchor);
+    }
+  }
+  const readme = readFileSync(packagePath("README.md"), "utf8");
+  expect(pages.filter((page) => !readme.includes(`(${page})`))).toEqual([]);
+});
