@@ -1,5 +1,4 @@
 import { syncBuiltinESMExports } from "node:module";
-import { setFlagsFromString } from "node:v8";
 import { parentPort, receiveMessageOnPort, workerData } from "node:worker_threads";
 import { present } from "../../base/assert.js";
 import { type Codec, decode } from "../../base/codec.js";
@@ -129,9 +128,6 @@ export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void>
 
 /** Before the service is imported, so that the functions it keeps are the replaced ones. */
 function prepareThread(fence: ThreadFence): void {
-  // Jobs outlive a scavenge, and share the codecs' allocation sites with values that die at once. V8 would then put
-  // all of them in the old generation, which doubles the cost of a call. The flag holds for the whole process.
-  setFlagsFromString("--no-allocation-site-pretenuring");
   setFence(fence);
   coverNodeInternals(fence);
   fixClock();

@@ -34,7 +34,7 @@ export type PeerMessage =
   | { readonly type: "probed"; readonly session: number; readonly number: number; readonly logged: number }
   | { readonly type: "replyDigests"; readonly first: number; readonly checksums: readonly number[] }
   | { readonly type: "stateDigest"; readonly position: number; readonly digest: string }
-  /** For features that share the links. The driver never sees it. */
+  /** For features that share the links. To the driver it is only a sign of life. */
   | { readonly type: "extension"; readonly channel: string; readonly data: Buffer };
 
 export const peerMessageCodec: Codec<PeerMessage> = union<PeerMessage>({
