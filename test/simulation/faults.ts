@@ -65,6 +65,7 @@ export const FAULTS = {
     world.hasWiped = true;
     victim.crashAndReturn(world.random.delay(100));
     victim.log.wipe();
+    victim.wipes++;
     victim.state.reset(EMPTY_STATE);
     Object.assign(victim, { forgetful: true, tampered: true, configured: world.members.map(({ id }) => id) });
     world.mark("disk wiped");

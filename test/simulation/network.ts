@@ -41,7 +41,9 @@ export class Network {
     if (!to?.driver || !this.reaches(from, to) || random.chance(weather.loss) || this.drops?.(from, to, message))
       return;
     const sent = weather.encodes ? decode(peerMessageCodec, encode(peerMessageCodec, message)) : message;
-    const deliver = () => this.reaches(from, to) && to.receive(from, sent);
+    // No connection outlives a process, let alone its disk. Late messages may cross any other restart.
+    const { wipes } = to;
+    const deliver = () => this.reaches(from, to) && to.wipes === wipes && to.receive(from, sent);
 
     const link = from.number * 64 + to.number;
     const at = Math.max(timeline.now + random.delay(weather.latencyMs), this.#lastArrival.get(link) ?? 0);

@@ -17,6 +17,7 @@ export class Replica {
   /** It crashes at the crash point after this many more. */
   crashIn = undefined;
   removed = false;
+  wipes = 0;
   /** The number of each call that it has begun to run, in order. */
   performed = [];
   repairing = false;

@@ -34,7 +34,7 @@ export interface Host {
   now(): number;
   wallTime(): number;
   randomBytes(count: number): Buffer;
-  /** May lose, repeat or delay the message. */
+  /** May lose, repeat or delay the message, but never gives it to a process that started on an empty disk after it left. */
   send(to: string, message: PeerMessage): void;
   /** Calls `step()` soon, but only after reading what has already arrived. */
   wake(): void;
