@@ -20,6 +20,10 @@ export interface Request {
   readonly body: Buffer;
 }
 
+export function isFromCaller({ priority }: Request): boolean {
+  return priority !== ADMIN_PRIORITY && priority !== BACKGROUND_PRIORITY;
+}
+
 /** The code that a replica runs. */
 export interface Release {
   readonly migrations: number;

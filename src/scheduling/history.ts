@@ -1,5 +1,5 @@
 import { assert } from "../base/assert.js";
-import { ADMIN_PRIORITY, BACKGROUND_PRIORITY, type Request, type Rules } from "./decision.js";
+import { isFromCaller, type Request, type Rules } from "./decision.js";
 
 /** A request with what the deciding instance gave it. */
 export interface Entry {
@@ -106,7 +106,10 @@ export class History {
     this.#account(entry, 1);
     this.#dueAt = Math.min(this.#dueAt, deadlineOf(entry), starvesAt(entry));
     while (this.#requests > rules.queueRequests || this.#bytes > rules.queueBytes) {
-      this.#remove(this.unstable.findLastIndex(isCallers), "queueFull");
+      this.#remove(
+        this.unstable.findLastIndex((queued) => isFromCaller(queued.request)),
+        "queueFull",
+      );
     }
   }
 
@@ -131,8 +134,7 @@ export class History {
 
   /** Whether a decision made now would shed the request at once. */
   wouldShed(request: Request, rules: Rules): boolean {
-    if (request.priority === ADMIN_PRIORITY || request.priority === BACKGROUND_PRIORITY) return false;
-    return this.#requests >= rules.queueRequests && !this.wouldDisplace(request);
+    return isFromCaller(request) && this.#requests >= rules.queueRequests && !this.wouldDisplace(request);
   }
 
   takeChanges(): Changes {
@@ -196,7 +198,7 @@ export class History {
   }
 
   #account(entry: Entry, sign: 1 | -1): void {
-    if (!isCallers(entry)) return;
+    if (!isFromCaller(entry.request)) return;
     const { priority, clientId, body } = entry.request;
     this.#requests += sign;
     this.#bytes += sign * body.length;
@@ -218,10 +220,6 @@ export function urgencyOf(entry: Entry): number {
 function precedes(priority: number, rank: number, entry: Entry): boolean {
   const urgency = urgencyOf(entry);
   return priority < urgency || (priority === urgency && !entry.promoted && rank < entry.request.rank);
-}
-
-function isCallers({ request }: Entry): boolean {
-  return request.priority !== ADMIN_PRIORITY && request.priority !== BACKGROUND_PRIORITY;
 }
 
 function deadlineOf(entry: Entry): number {

@@ -19,13 +19,22 @@ test("the group's clock keeps time while instance follows instance", () => {
 });
 
 test("a replica with no majority lets go of large calls that have given up", () => {
-  const world = readyWorld();
+  const world = readyWorld({ tuning: roomy });
   const [via] = world.replicas;
   world.network.isolate(via);
   world.run(1000);
   for (let calls = 0; calls < 4; calls++) world.clients.write({ via, bytes: 4 * MiB, timeoutMs: 100 });
   world.run(500);
   expect(via.driver.session.waiting).toBe(false);
+});
+
+test("calls that wait for a slow instance are bounded by the queue too, and urgent ones still get in", () => {
+  const world = readyWorld({ tuning: { rules: { ...TUNING.rules, queueRequests: 3 } } });
+  const via = world.coordinator;
+  via.diskStalledUntil = world.timeline.now + 200;
+  const calls = [9, 9, 9, 9, 1].map((priority) => world.clients.write({ via, priority }));
+  expect(calls.map(({ refusal }) => refusal?.code)).toEqual([undefined, undefined, undefined, 8, undefined]);
+  world.until("the urgent call is answered", () => calls[4].reply);
 });
 
 test("a large reply is not sent again while the first copy may be on its way", () => {

@@ -6,6 +6,7 @@ import type { Entry } from "../../scheduling/history.js";
 import type { Applied } from "../../scheduling/schedule.js";
 import type { Released } from "../../scheduling/scheduler.js";
 import type { Parcel } from "../../scheduling/session.js";
+import { Undecided } from "../../scheduling/undecided.js";
 import type { Context } from "./context.js";
 import { Deadlines } from "./deadlines.js";
 import type { PositionedReply } from "./peer-message.js";
@@ -73,6 +74,7 @@ class Waiter implements Parcel, Trace {
   }
 
   decided(now: number): void {
+    if (!this.ended) this.calls.undecided.remove(this.request);
     this.decidedAt = now;
     if (this.options.await === "admission") this.calls.refuse(this, success());
   }
@@ -81,6 +83,7 @@ class Waiter implements Parcel, Trace {
 /** The calls that entered at this replica, from submission to their answer. */
 export class Calls {
   readonly sent = new ByNumber<Waiter>();
+  readonly undecided = new Undecided();
   /** Some have ended since. */
   #stable: Waiter[] = [];
   readonly #open = new Deadlines<Waiter>();
@@ -97,7 +100,10 @@ export class Calls {
     const { host, schedule, session, settings } = this.context;
     const waiter = new Waiter(request, options, answer, host.now(), this);
     this.#open.add(waiter);
-    if (schedule.history.wouldShed(request, settings.rules)) this.refuse(waiter, REMOVED.queueFull);
+    const full =
+      schedule.history.wouldShed(request, settings.rules) || this.undecided.fillsQueueFor(request, settings.rules);
+    this.undecided.add(request);
+    if (full) this.refuse(waiter, REMOVED.queueFull);
     else session.submit(waiter);
     host.wake();
     return () => this.#abandon(waiter);
@@ -217,6 +223,7 @@ export class Calls {
   }
 
   #end(waiter: Waiter): void {
+    if (waiter.decidedAt === undefined) this.undecided.remove(waiter.request);
     waiter.ended = true;
     this.sent.take(waiter.sequence);
   }

@@ -52,7 +52,10 @@ export async function sendCopy(call: SnapshotCall, copy: Copy, offset: number): 
   const frames = Readable.from(framesOf(copy.file, manifest, offset), { highWaterMark: 1 });
   await new Promise<void>((resolve, reject) => {
     call.once("close", resolve);
-    frames.once("end", resolve).once("error", reject).pipe(call as Writable);
+    frames
+      .once("end", resolve)
+      .once("error", reject)
+      .pipe(call as Writable);
   }).finally(() => frames.destroy());
 }
 
