@@ -1,6 +1,6 @@
 import { UserError } from "../base/errors.js";
 import { makeProcessor, stateOf } from "./adapters/processor-adapter.js";
-import { dryRun, type Inspect } from "./loading/dry-run.js";
+import { type DryRunOptions, dryRun } from "./loading/dry-run.js";
 import { LocalMethods } from "./loading/local-methods.js";
 import type { ServiceModule } from "./loading/module-shape.js";
 import { type MethodDefinition, methodsIn } from "./loading/protos.js";
@@ -23,18 +23,13 @@ export function defineService(module: ServiceModule): ServiceModule {
 }
 
 /** Reads a module, from its path or as an object, and finds what mistakes it can before any request runs. */
-export async function loadService(
-  source: string | ServiceModule,
-  options: { readonly initialState?: string; readonly inspect?: Inspect } = {},
-): Promise<Service> {
+export async function loadService(source: string | ServiceModule, options: DryRunOptions = {}): Promise<Service> {
   try {
     const loaded = await readModule(source);
     const { services, processor } = loaded.module;
     if (options.initialState !== undefined && !services) throw new UserError("only services can have an initialState");
     if (processor) makeProcessor(loaded.module, stateOf(makeProcessor(loaded.module, undefined)));
-    const definitions = services
-      ? await dryRun(loaded, options.initialState, options.inspect)
-      : methodsIn(loaded.packageDefinition);
+    const definitions = services ? await dryRun(loaded, options) : methodsIn(loaded.packageDefinition);
     const localMethods = new LocalMethods(loaded);
     return { ...loaded, localMethods, methods: describeMethods(loaded.module, definitions, localMethods) };
   } catch (error) {

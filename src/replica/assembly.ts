@@ -5,7 +5,7 @@ import { type Logger, pino } from "pino";
 import { UserError } from "../base/errors.js";
 import { type Config, listenAddressOf, replicaOf, tlsFilesOf } from "../config/config.js";
 import type { ServiceModule } from "../execution/service-module.js";
-import { DataDirectory } from "../storage/data-directory.js";
+import { DataDirectory, STATE_FILE } from "../storage/data-directory.js";
 import { listen } from "../transport/listen.js";
 import { readTls, serverCredentials } from "../transport/tls.js";
 import type { AdminHandlers } from "./admin/api.js";
@@ -62,13 +62,14 @@ export class Assembly {
     const self = replicaOf(config, id);
     const source = options.service ?? config.service;
     if (source === undefined) throw new UserError("the configuration names no service; add service: ./service.mjs");
-    const service = withSql(await loadCheckedService(source, config), config);
+    const folder = join(config.dataDir, id);
+    const service = withSql(await loadCheckedService(source, config, join(folder, STATE_FILE)), config);
     const tlsFiles = tlsFilesOf(config, id);
     const tls = tlsFiles && readTls(tlsFiles);
     const logger = options.logger ?? pino({ level: config.logLevel, base: { replica: id } });
     // Handlers that a program hands over as objects close over its variables, and cannot move to another thread.
     const isolated = config.execution === "isolated" && typeof source === "string";
-    const directory = new DataDirectory(join(config.dataDir, id), config.cluster, id);
+    const directory = new DataDirectory(folder, config.cluster, id);
 
     const cleanUps: (() => unknown)[] = [() => directory.close()];
     try {

@@ -8,7 +8,7 @@ import { syncFolder } from "./sqlite-log.js";
 const FORMAT_VERSION = 1;
 /** A process that was just killed may hold its lock for a moment longer. */
 const LOCK_WAIT_MS = 500;
-const STATE_FILE = "state.db";
+export const STATE_FILE = "state.db";
 
 export function holdsState(folder: string): boolean {
   return existsSync(join(folder, STATE_FILE));

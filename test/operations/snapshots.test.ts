@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { readdirSync, statSync } from "node:fs";
+import { readdirSync, rmSync, statSync } from "node:fs";
 import { connect, createServer } from "node:net";
 import { join } from "node:path";
 import Database from "better-sqlite3";
@@ -104,6 +104,12 @@ test("a late joiner gets the initial state, past a cut transfer, a damaged chunk
       return mishaps.shift()?.(data);
     };
   });
+  cluster.start("a", { env: { EROPSAR_LISTEN_HOST: "127.0.0.2", EROPSAR_INITIAL_STATE: initialState } });
+  await cluster.ready();
+
+  // The file is needed once.
+  await cluster.kill("a");
+  rmSync(initialState);
   cluster.start("a", { env: { EROPSAR_LISTEN_HOST: "127.0.0.2", EROPSAR_INITIAL_STATE: initialState } });
   await cluster.ready();
 

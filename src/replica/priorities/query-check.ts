@@ -5,10 +5,14 @@ import { loadService, type Service, type ServiceModule } from "../../execution/s
 import { asPriority } from "./priority-file.js";
 
 /** Loads the service, and tries `priority.query` on the scratch database that has its tables. */
-export async function loadCheckedService(source: string | ServiceModule, config: Config): Promise<Service> {
+export async function loadCheckedService(
+  source: string | ServiceModule,
+  config: Config,
+  stateFile?: string,
+): Promise<Service> {
   const { query } = config.priority;
   const inspect = query === undefined ? undefined : (db: Database.Database): void => checkQuery(db, query);
-  const service = await loadService(source, { initialState: config.initialState, inspect });
+  const service = await loadService(source, { initialState: config.initialState, stateFile, inspect });
   if (query === undefined || service.module.services !== undefined) return service;
   throw new UserError("priority.query needs a service whose state is in SQLite; use priority.file instead");
 }
