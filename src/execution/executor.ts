@@ -36,8 +36,8 @@ interface Started {
 
 const COMMIT_EVERY_MS = 100;
 /** A busy executor commits less often, since each commit writes the same hot pages again. */
-const COMMIT_DELAY_MS_PER_JOB = 0.1;
-const MAX_UNCOMMITTED = 4000;
+const COMMIT_DELAY_MS_PER_JOB = 0.5;
+const MAX_UNCOMMITTED = 5000;
 /** SQLite slows down sharply past about a thousand open savepoints. */
 const MAX_CHECKPOINTS = 1000;
 const SLICE_MS = 2;
@@ -171,8 +171,8 @@ export class Executor {
         if (next || !clean) this.host.resumeIn(next ? 0 : Math.max(this.#commitDueAt - now, 1));
         return;
       }
-      if (clean) this.#commitDueAt = now + (this.options.commitEveryMs ?? COMMIT_EVERY_MS);
-      else this.#commitDueAt += COMMIT_DELAY_MS_PER_JOB;
+      const latestAt = now + (this.options.commitEveryMs ?? COMMIT_EVERY_MS);
+      this.#commitDueAt = clean ? latestAt : Math.min(latestAt, this.#commitDueAt + COMMIT_DELAY_MS_PER_JOB);
       this.#start(next, now);
     }
   }

@@ -28,8 +28,7 @@ export function register(program: Command): void {
 }
 
 async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
-  // Calls live for a few milliseconds, but in a burst V8 takes them for long-lived, and from then on pays for each.
-  setFlagsFromString("--no-allocation-site-pretenuring");
+  tuneEngine();
   const config = loadConfig(file);
   const assembly = await Assembly.start({ config, id, join, attach: attachHttp });
   const { self, service, tls, logger } = assembly.core.options;
@@ -50,6 +49,13 @@ async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
   logger.info("stopped");
   // The service's own timers and sockets must not keep a stopped replica's process alive.
   setTimeout(() => process.exit(), SHUTDOWN_MS).unref();
+}
+
+function tuneEngine(): void {
+  // Calls live for a few milliseconds, but in a burst V8 takes them for long-lived, and from then on pays for each.
+  setFlagsFromString("--no-allocation-site-pretenuring");
+  // Code that runs once an instance would stay unoptimised for minutes. Later engines have no such flag.
+  if (process.versions.node.startsWith("20.")) setFlagsFromString("--interrupt-budget=25000");
 }
 
 function shutDown(server: Server): Promise<void> {

@@ -1,3 +1,4 @@
+import { randomInt } from "node:crypto";
 import { statSync } from "node:fs";
 import Database from "better-sqlite3";
 import { messageOf, UserError } from "../../base/errors.js";
@@ -38,7 +39,8 @@ export function openForWriting(file: string, migrations: readonly string[]): Dat
     // Savepoints copy each page that a run changes; in a file that would be a system call for each.
     native.pragma("temp_store = MEMORY");
     // A checkpoint syncs twice on the executor's thread, and hot pages are copied once however often they changed.
-    native.pragma("wal_autocheckpoint = 8000");
+    // The threshold varies, because replicas write the same pages and would otherwise all stop for it at once.
+    native.pragma(`wal_autocheckpoint = ${randomInt(2500, 5000)}`);
     native.pragma(`journal_size_limit = ${64 * 1024 * 1024}`);
     addOwnTables(native);
   });
