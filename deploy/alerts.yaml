@@ -26,7 +26,8 @@ groups:
       - alert: EropsarCoordinatorFlapping
         expr: max by (group) (changes(eropsar_round[10m])) > 5
         labels: { severity: warning }
-        annotations: { summary: "{{ $labels.group }} keeps changing coordinator; check the disks and detector.timeoutMs" }
+        annotations:
+          { summary: "{{ $labels.group }} keeps changing coordinator; check the disks and detector.timeoutMs" }
 
       - alert: EropsarUrgentCallsRefused
         expr: sum by (group) (rate(eropsar_refusals_total{priority=~"[12]"}[5m])) > 0.1

@@ -2,6 +2,8 @@ import type { Call, Reply } from "../execution/call.js";
 import type { Trace } from "./driver/calls.js";
 
 const TIMING_KEY = "eropsar-timing";
+/** Wall-clock milliseconds. A caller on the same clock can tell the way there from the way back. */
+const ENTERED_KEY = "eropsar-entered";
 
 /** Milliseconds in each stage. A stage is missing when the call ended before it, or a faster replica answered. */
 export interface Stages {
@@ -29,5 +31,7 @@ export function withTiming(call: Call, reply: Reply, trace: Trace | undefined): 
   if (trace === undefined || !call.metadata.some(({ key }) => key === TIMING_KEY)) return reply;
   const stages = Object.entries(stagesOf(trace, performance.now())).map(([stage, ms]) => `${stage}=${ms.toFixed(3)}`);
   const value = Buffer.from([...stages, `rollbacks=${trace.rollbacks}`].join(","));
-  return { ...reply, outcome: { ...reply.outcome, trailers: [...reply.outcome.trailers, { key: TIMING_KEY, value }] } };
+  const entered = Buffer.from((performance.timeOrigin + trace.submittedAt).toFixed(3));
+  const trailers = [...reply.outcome.trailers, { key: TIMING_KEY, value }, { key: ENTERED_KEY, value: entered }];
+  return { ...reply, outcome: { ...reply.outcome, trailers } };
 }

@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
 import { DETECTOR_KINDS } from "../../src/config/detector.js";
+import { withDetector } from "../simulation/detectors.js";
 import { simulate } from "../simulation/simulate.js";
 import { readyWorld } from "../simulation/world.js";
-import { withDetector } from "./simulated.js";
 
 const SEEDS_EACH = 2;
 
@@ -10,7 +10,7 @@ test.each(DETECTOR_KINDS)(
   "with %s, a simulated cluster survives its faults and replaces a frozen coordinator",
   (kind) => {
     const first = 1 + DETECTOR_KINDS.indexOf(kind) * SEEDS_EACH;
-    for (let seed = first; seed < first + SEEDS_EACH; seed++) simulate(seed, withDetector(kind));
+    for (let seed = first; seed < first + SEEDS_EACH; seed++) simulate(seed, { detector: kind });
 
     const world = readyWorld(withDetector(kind));
     const frozen = world.coordinator;

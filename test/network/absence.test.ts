@@ -19,7 +19,11 @@ test("a follower that is paused under load holds nobody up, and catches up quiet
   const [coordinator, follower] = await roles();
   const { round } = await cluster.status(coordinator);
   // Enough bytes to fill the stream to the follower, and the kernel's buffers behind it.
-  const writers = startWriters(cluster.client({ via: coordinator }), { count: 4, linesEach: 500, padding: Buffer.alloc(32 * 1024) });
+  const writers = startWriters(cluster.client({ via: coordinator }), {
+    count: 4,
+    linesEach: 500,
+    padding: Buffer.alloc(32 * 1024),
+  });
   cluster.signal(follower, "SIGSTOP");
   await Promise.all([sleep(2000), until("the others serve", () => writers.acknowledged.length > 500)]);
   cluster.signal(follower, "SIGCONT");

@@ -37,7 +37,12 @@ test("every link in the manual leads to a file and a heading, and the README lis
   const anchorsOf = (file) =>
     readFileSync(file, "utf8")
       .match(/^#+ .*/gm)
-      .map((heading) => heading.toLowerCase().replace(/^#+ |[^\w -]/g, "").replaceAll(" ", "-"));
+      .map((heading) =>
+        heading
+          .toLowerCase()
+          .replace(/^#+ |[^\w -]/g, "")
+          .replaceAll(" ", "-"),
+      );
   for (const page of ["README.md", ...pages].map(packagePath)) {
     for (const [, path, anchor] of readFileSync(page, "utf8").matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)) {
       const target = path === "" ? page : join(dirname(page), path);

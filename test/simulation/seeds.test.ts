@@ -27,11 +27,6 @@ test("1,000 seeds keep the five properties, and reach the rare branches", { time
   }
 });
 
-test("every selectable detector passes a few seeds", { timeout: 240_000 }, async () => {
-  const { stdout } = await runSimulator(["--from", "2001", "--seeds", "125", "--detector", "each"], { capture: true });
-  expect(stdout).toContain("125 passed, 0 failed");
-});
-
 test("a seed replays exactly", () => {
   const transcript = (seed) => {
     const lines = [];

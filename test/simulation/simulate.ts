@@ -1,5 +1,5 @@
-import { selectDetector } from "../../src/detection/select.js";
 import { demand } from "./checker.js";
+import { withDetector } from "./detectors.js";
 import { loggedIn } from "./disk.js";
 import { FAULTS } from "./faults.js";
 import { Kind } from "./machine.js";
@@ -12,9 +12,7 @@ import { CALM, World } from "./world.js";
  * a healed group that must converge. Throws at the first violation. `detector` is a kind from the configuration.
  */
 export function simulate(seed, { detector = "backoff", log } = {}) {
-  const newDetector = ({ id, world: { timeline, tuning } }) =>
-    selectDetector({ ...tuning, kind: detector }, { id, clock: () => timeline.now });
-  const world = new World({ seed, log, newDetector, ...conditions(new Random(~seed)) });
+  const world = new World({ seed, log, ...withDetector(detector), ...conditions(new Random(~seed)) });
   const { random, timeline } = world;
   const stormMs = random.between(300, 2200);
   for (const replica of world.replicas)

@@ -38,13 +38,18 @@ async function timeStages(keys, client) {
       const pairs = String(trailers.get("eropsar-timing")[0]).split(",");
       const stages = Object.fromEntries(pairs.map((pair) => pair.split("=")).map(([stage, ms]) => [stage, Number(ms)]));
       const roundTrip = performance.now() - startedAt;
-      calls.push({ ...stages, roundTrip, travel: STAGES.reduce((rest, stage) => rest - stages[stage], roundTrip) });
+      const send = Number(trailers.get("eropsar-entered")[0]) - performance.timeOrigin - startedAt;
+      const back = STAGES.reduce((rest, stage) => rest - stages[stage], roundTrip - send);
+      calls.push({ ...stages, roundTrip, send, back });
     });
   };
   await repeat("timing", timed, 1, TIMED_CALLS);
   // A call that a faster replica answered lacks the later stages.
   const typical = (key) => median(calls.map((call) => call[key]).filter(Number.isFinite));
-  return { ...Object.fromEntries(["roundTrip", "travel", ...STAGES].map((key) => [key, typical(key)])), errors: 0 };
+  return {
+    ...Object.fromEntries(["roundTrip", "send", "back", ...STAGES].map((key) => [key, typical(key)])),
+    errors: 0,
+  };
 }
 
 export function replicaRows(samples) {
@@ -62,10 +67,11 @@ export function stageRows(samples) {
   return groupsOf(samples, "replicas").map((group) => ({
     Replicas: group[0].replicas,
     "Round trip ms": spreadOf(group, "roundTrip"),
-    "Send and return": figure(medianOf(group, "travel")),
+    Send: figure(medianOf(group, "send")),
     Order: figure(medianOf(group, "order")),
     Dispatch: figure(medianOf(group, "dispatch")),
     Process: figure(medianOf(group, "process")),
     Stabilize: figure(medianOf(group, "stabilize")),
+    Return: figure(medianOf(group, "back")),
   }));
 }

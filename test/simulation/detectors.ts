@@ -1,6 +1,6 @@
 import { selectDetector } from "../../src/detection/select.js";
 
-/** The simulator's option that gives every replica the detector which `kind` names in a configuration. */
+/** The option of a World that gives every replica the detector which `kind` names in a configuration. */
 export function withDetector(kind: string) {
   return {
     newDetector: ({ id, world }) => selectDetector({ ...world.tuning, kind }, { id, clock: () => world.timeline.now }),
