@@ -4,8 +4,15 @@ import { decode, encode } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
 import { type Call, Code, callCodec, commitsAtOnce, type Outcome, refusal, replyCodec } from "./call.js";
 import type { Machine } from "./machine.js";
-import type { Command, Job, Report } from "./protocol.js";
-import { ReplyTable, type ReplyTableBounds, replyKey, type StoredReply, type TableMark } from "./reply-table.js";
+import type { Command, Job, Report, RequestName } from "./protocol.js";
+import {
+  checksumOfMessages,
+  ReplyTable,
+  type ReplyTableBounds,
+  replyKey,
+  type StoredReply,
+  type TableMark,
+} from "./reply-table.js";
 
 export interface ExecutorHost {
   report(report: Report): void;
@@ -140,10 +147,16 @@ export class Executor {
         priority: Math.min(command.priority, this.#reader?.priority ?? command.priority),
       };
     } else {
-      const found = this.#table.find(replyKey(command.clientId, command.requestId));
-      const reply = found?.method === crc32(command.method) && found.position <= this.#stable ? found.reply : undefined;
+      const reply = this.#recall(command);
       this.host.report({ type: "recalled", query: command.query, reply, forgotten: this.#table.forgotten });
     }
+  }
+
+  #recall({ clientId, requestId, method, messages }: RequestName): Buffer | undefined {
+    const found = this.#table.find(replyKey(clientId, requestId));
+    if (found?.method !== crc32(method) || found.position > this.#stable) return undefined;
+    if (found.messages === messages) return found.reply;
+    return encode(replyCodec, { position: 0, priority: 0, outcome: reused(requestId) });
   }
 
   #rollBackTo(position: number): void {
@@ -224,7 +237,7 @@ export class Executor {
 
     const key = call.requestId === "" ? undefined : replyKey(job.clientId, call.requestId);
     const method = key === undefined ? 0 : this.#checksumOfMethod(call.method);
-    const messages = key === undefined ? 0 : checksumOf(call.messages);
+    const messages = key === undefined ? 0 : checksumOfMessages(call.messages);
     const repeat = key === undefined ? undefined : this.#answerRepeat(call, this.#table.find(key), method, messages);
     if (repeat !== undefined) {
       this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat), startedAt);
@@ -252,10 +265,7 @@ export class Executor {
     messages: number,
   ): Buffer | Outcome | undefined {
     if (earlier?.method === method && earlier.messages === messages) return earlier.reply;
-    if (earlier !== undefined) {
-      const details = `request id ${JSON.stringify(call.requestId)} was already used for a different call`;
-      return refusal(Code.invalidArgument, details, "not-run");
-    }
+    if (earlier !== undefined) return reused(call.requestId);
     if (call.floor === undefined || call.floor >= this.#table.forgotten) return undefined;
     const details = "the request is older than the reply table, so it is not run again; its outcome is unknown";
     return refusal(Code.aborted, details, "forgotten");
@@ -272,12 +282,7 @@ export class Executor {
   }
 }
 
-function checksumOf(messages: readonly Buffer[]): number {
-  let checksum = 0;
-  // The length marks where a stream's messages part. Empty input is skipped because zlib answers it with 0.
-  for (const message of messages) {
-    checksum = (checksum + message.length + 1) >>> 0;
-    if (message.length > 0) checksum = crc32(message, checksum);
-  }
-  return checksum;
+function reused(requestId: string): Outcome {
+  const details = `request id ${JSON.stringify(requestId)} was already used for a different call`;
+  return refusal(Code.invalidArgument, details, "not-run");
 }

@@ -11,6 +11,8 @@ export interface RequestName {
   readonly clientId: string;
   readonly requestId: string;
   readonly method: string;
+  /** Their checksum. */
+  readonly messages: number;
 }
 
 /** From the scheduler to the executor. */

@@ -1,3 +1,4 @@
+import { crc32 } from "node:zlib";
 import { present } from "../base/assert.js";
 import { bytes, Reader, struct, text, uint, Writer } from "../base/codec.js";
 import type { ReplyChunk } from "./machine.js";
@@ -35,6 +36,16 @@ const PAGE_BYTES = 60 * 1024;
 
 export function replyKey(clientId: string, requestId: string): string {
   return `${clientId.length}:${clientId}${requestId}`;
+}
+
+export function checksumOfMessages(messages: readonly Buffer[]): number {
+  let checksum = 0;
+  // The length marks where a stream's messages part. Empty input is skipped because zlib answers it with 0.
+  for (const message of messages) {
+    checksum = (checksum + message.length + 1) >>> 0;
+    if (message.length > 0) checksum = crc32(message, checksum);
+  }
+  return checksum;
 }
 
 /**

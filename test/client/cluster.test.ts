@@ -163,6 +163,13 @@ test("a ticket outlives the replica that gave it, and serves only its own client
   await expect(fetchReply(plain(other), "Nothing", ticket, { metadata })).rejects.toMatchObject({
     code: status.NOT_FOUND,
   });
+  metadata.set("eropsar-request-id", "mine");
+  await submit(submitter, "Echo", { text: "first" }, { metadata });
+  const reused = await submit(submitter, "Echo", { text: "second" }, { metadata });
+  metadata.remove("eropsar-request-id");
+  await expect(fetchReply(submitter, "Echo", reused, { metadata })).rejects.toMatchObject({
+    code: status.INVALID_ARGUMENT,
+  });
   await expect(fetchReply(submitter, "Add", ticket)).rejects.toMatchObject({ code: status.NOT_FOUND });
   cluster.start(id);
 });

@@ -49,7 +49,7 @@ describe.each([
       const results = await Promise.all([
         invoke(client, "Say", {}, entries),
         invoke(client, "Say", {}, { ...entries, "eropsar-submit": "true" }),
-        invoke(client, "Say", {}, { ...entries, "eropsar-ticket": "t1.0.aWQ" }),
+        invoke(client, "Say", {}, { ...entries, "eropsar-ticket": "t1.0.0.aWQ" }),
         invoke(client, "Gather", [{}], entries),
         invoke(client, "Spread", {}, entries),
         invoke(client, "Where", {}, entries),

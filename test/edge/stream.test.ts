@@ -68,7 +68,7 @@ describe.each([
 });
 
 test("a ticket comes back as it went, and other text is no ticket", () => {
-  const fields = record({ floor: fc.nat(), requestId: fc.string({ minLength: 1 }) });
+  const fields = record({ floor: fc.nat(), messages: fc.nat(), requestId: fc.string({ minLength: 1 }) });
   fc.assert(fc.property(fields, (value) => void expect(parseTicket(formatTicket(value))).toEqual(value)));
   fc.assert(fc.property(fc.string(), (junk) => parseTicket(`t1.x${junk}`) === undefined));
 });

@@ -28,7 +28,7 @@ export const commandsCodec = list(
     },
     stable: { position: uint },
     commit: { position: uint, priority: uint },
-    recall: { query: uint, clientId: text, requestId: text, method: text },
+    recall: { query: uint, clientId: text, requestId: text, method: text, messages: uint },
   }),
 );
 

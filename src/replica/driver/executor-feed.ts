@@ -63,10 +63,10 @@ export class ExecutorFeed {
   }
 
   /** Looks in the reply table. `done` is not called if the executor dies first. */
-  recall({ clientId, requestId, method }: RequestName, done: (recalled: Recalled) => void): void {
+  recall({ clientId, requestId, method, messages }: RequestName, done: (recalled: Recalled) => void): void {
     if (this.#executor === undefined) return;
     this.#recalls.set(++this.#queries, done);
-    this.#commands.push({ type: "recall", query: this.#queries, clientId, requestId, method });
+    this.#commands.push({ type: "recall", query: this.#queries, clientId, requestId, method, messages });
     this.context.host.wake();
   }
 

@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { Server, ServerReadableStream, ServerUnaryCall } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../../base/errors.js";
 import { type Call, Code, failure, type Reply } from "../../execution/call.js";
+import { checksumOfMessages } from "../../execution/reply-table.js";
 import type { MethodInfo } from "../../execution/service.js";
 import type { Admission } from "../gateway.js";
 import { type Entrance, invalid, unplaced, Visit } from "./entrance.js";
@@ -109,9 +110,10 @@ class MethodCall {
   #submit(admission: Admission): void {
     const { gateway } = this.entrance;
     const { requestId, floor = gateway.view().stable } = admission.call;
+    const ticket = formatTicket({ requestId, floor, messages: checksumOfMessages(admission.call.messages) });
     gateway.submit(admission, (outcome) => {
       // The ticket also goes with a failure, since the call may have been ordered all the same.
-      const trailers = [...outcome.trailers, textHeader(Key.ticket, formatTicket({ requestId, floor }))];
+      const trailers = [...outcome.trailers, textHeader(Key.ticket, ticket)];
       const messages = outcome.code === Code.ok && !this.method.responseStream ? [EMPTY_MESSAGE] : [];
       this.#visit.answer(unplaced({ ...outcome, trailers, messages }));
     });
