@@ -1,6 +1,6 @@
 import { existsSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { Metadata } from "@grpc/grpc-js";
+import { Metadata, status } from "@grpc/grpc-js";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { Cluster, call, serviceClient, startCluster } from "../support/cluster.js";
 import { sleep, until } from "../support/wait.js";
@@ -121,7 +121,12 @@ describe("three isolated replicas in different zones and languages", () => {
       const script = `async ({ db, note, sleep, burn, appendFileSync }) => { note(null); appendFileSync("${starts}", "."); ${body} }`;
       const metadata = new Metadata();
       metadata.set("eropsar-client-id", "slow");
-      const victim = client.Run({ script }, metadata, () => {});
+      let victim: unknown;
+      const sendVictim = () => {
+        // A long run outlasts the deadline.
+        victim = client.Run({ script }, metadata, (error) => error.code === status.DEADLINE_EXCEEDED && sendVictim());
+      };
+      sendVictim();
       while ((statSync(starts, { throwIfNoEntry: false })?.size ?? 0) < INTERRUPTIONS / VICTIMS.length) {
         await sleep(Math.random() * 3);
         await run(({ note }) => note(crypto.randomUUID()), { clientId: "urgent" });
