@@ -183,7 +183,7 @@ describe.each([
     const { client } = await start();
     const ticket = await submit(client, "Say", { text: "later" });
     expect(await fetchReply(client, "Say", ticket)).toMatchObject({ text: "later" });
-    await expect(fetchReply(client, "Say", "t1.0.bm9uZQ", { timeoutMs: 50 })).rejects.toMatchObject({ code: 4 });
+    await expect(fetchReply(client, "Say", "t1.0.0.bm9uZQ", { timeoutMs: 50 })).rejects.toMatchObject({ code: 4 });
     await expect(submit(client, "Spread", {})).rejects.toThrow(/no unary method Spread/);
   });
 });
