@@ -49,6 +49,17 @@ describe.each(MODES)("reads, $mode", ({ isolated }) => {
     expect((await report.outcome).value).toEqual([0, 0]);
   });
 
+  test("a quick one that is slow once does not end up behind a long one", async () => {
+    const bench = await startBench({ isolated });
+    const report = heldRead(bench, isolated, "Report", 1);
+    await report.started;
+    await count(bench, 9);
+    expect((await bench.read(bench.script("({ sleep }) => sleep(100).then(() => 7)", "Read"), 9)).value).toBe(7);
+    expect(await count(bench, 9)).toBe(0);
+    report.release();
+    await report.outcome;
+  });
+
   test("an urgent long one interrupts another, which then runs again", async () => {
     const bench = await startBench({ isolated });
     const slow = heldRead(bench, isolated, "Report", 9);

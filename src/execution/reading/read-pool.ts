@@ -77,9 +77,9 @@ export class ReadPool implements Readers {
     if (read === undefined) return;
     slot.reads.delete(id);
     if (elapsedMs !== undefined) {
-      // The cap keeps one run that the operating system held up from branding a quick method.
-      const sample = Math.min(elapsedMs, 3 * LONG_MS);
-      this.#typicalMs.set(read.call.method, 0.75 * (this.#typicalMs.get(read.call.method) ?? sample) + 0.25 * sample);
+      // The cap keeps a run or two that were cold, or that the operating system held up, from branding a quick method.
+      const sample = Math.min(elapsedMs, 2 * LONG_MS);
+      this.#typicalMs.set(read.call.method, 0.75 * (this.#typicalMs.get(read.call.method) ?? 0) + 0.25 * sample);
     }
     read.done(result);
   }
@@ -94,7 +94,8 @@ export class ReadPool implements Readers {
     const before = this.#watched;
     this.#watched = quick.lane?.running();
     const slow = before === undefined || before !== this.#watched ? undefined : quick.reads.get(before);
-    if (slow === undefined) return;
+    // Alone it is in nobody's way, and it may only be cold: behind a long read it would wait for nothing.
+    if (slow === undefined || (quick.reads.size === 1 && long.reads.size > 0)) return;
     if (!this.#typicalMs.has(slow.call.method)) this.#typicalMs.set(slow.call.method, WATCH_MS);
     if (long.reads.size > 0) {
       this.#move(slow, long);
