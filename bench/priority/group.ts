@@ -1,9 +1,12 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Client, credentials, Metadata, type ServiceDefinition } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { packagePath } from "../../src/base/package-path.js";
-import { LocalCluster } from "../../src/cli/local-cluster.js";
 import type { ConfigInput } from "../../src/config/config.js";
+import { Cluster } from "../../test/support/cluster.js";
+import { warmUp } from "../compare/driver.js";
 import { nowMs } from "./service.mjs";
 
 const definition = loadSync(packagePath("bench/priority/bench.proto"), {
@@ -12,6 +15,8 @@ const definition = loadSync(packagePath("bench/priority/bench.proto"), {
   includeDirs: [packagePath("examples/shop")],
 });
 const methods = { ...definition["bench.Work"], ...definition["bench.Peak"] } as ServiceDefinition;
+
+const turnsFileOf = (cluster: Cluster): string => join(cluster.folder, "turns.txt");
 
 export interface Answer {
   readonly code: number;
@@ -25,29 +30,24 @@ export class Group {
   readonly #open = new Set<{ cancel(): void }>();
   #turn = 0;
 
-  private constructor(
-    private readonly cluster: LocalCluster,
-    /** What replica a's executor turned to, and when. */
-    private readonly turns: readonly { long: boolean; at: number }[],
-  ) {
+  private constructor(private readonly cluster: Cluster) {
     this.#clients = cluster.config.replicas.map(({ address }) => new Client(address, credentials.createInsecure()));
   }
 
-  static async run<T>(settings: Partial<ConfigInput>, use: (group: Group) => Promise<T>): Promise<T> {
-    const turns: { long: boolean; at: number }[] = [];
-    const onOutput = (id: string, line: string): void => {
-      const [source, what, at] = line.split(" ");
-      if (id === "a" && source === "executor") turns.push({ long: what === "long", at: Number(at) });
-    };
-    const service = packagePath("bench/priority/service.mjs");
-    const cluster = await LocalCluster.startTemporary({ ...settings, service }, { onOutput });
-    const group = new Group(cluster, turns);
+  /** The replicas stay in this session: Linux would schedule each new one as a group, whatever its threads' priorities. */
+  static async run<T>(settings: Partial<ConfigInput>, warmUpMs: number, use: (group: Group) => Promise<T>): Promise<T> {
+    const cluster = await Cluster.create({ ...settings, service: packagePath("bench/priority/service.mjs") });
+    const group = new Group(cluster);
+    const stop = () => void cluster.stop();
+    process.once("exit", stop);
     try {
+      for (const id of cluster.ids) cluster.start(id, id === "a" ? { env: { BENCH_TURNS: turnsFileOf(cluster) } } : {});
       await cluster.ready();
-      for (let calls = 0; calls < 30; calls++) await group.call("Do", {}, {});
+      await warmUp((_caller, _callers, done) => group.call("Do", {}, {}).then(() => done()), warmUpMs / 1000, 3);
       return await use(group);
     } finally {
       for (const client of group.#clients) client.close();
+      process.off("exit", stop);
       await cluster.stop();
     }
   }
@@ -83,8 +83,10 @@ export class Group {
 
   /** How long replica a's executor spent on long requests between two moments, finished or not. */
   longWorkMs(from: number, to: number): number {
-    return this.turns.reduce((total, { long, at }, index) => {
-      const until = Math.min(this.turns[index + 1]?.at ?? to, to);
+    const lines = readFileSync(turnsFileOf(this.cluster), "utf8").trim().split("\n");
+    const turns = lines.map((line) => line.split(" ")).map(([what, at]) => ({ long: what === "long", at: Number(at) }));
+    return turns.reduce((total, { long, at }, index) => {
+      const until = Math.min(turns[index + 1]?.at ?? to, to);
       return long ? total + Math.max(0, until - Math.max(at, from)) : total;
     }, 0);
   }

@@ -1,4 +1,4 @@
-import { writeSync } from "node:fs";
+import { openSync, writeSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import shop from "../../examples/shop/service.mjs";
 
@@ -7,8 +7,9 @@ export const PAGE_MS = 10;
 /** The same clock in every process of the machine. */
 export const nowMs = () => Number(process.hrtime.bigint()) / 1e6;
 
-/** Tells the benchmark what the executor turns to. An interrupted run lasts until the next line. */
-const tell = (what) => writeSync(1, `executor ${what} ${nowMs()}\n`);
+const turns = process.env.BENCH_TURNS && openSync(process.env.BENCH_TURNS, "a");
+/** Notes what the executor turns to. An interrupted run lasts until the next line. */
+const tell = (what) => turns && writeSync(turns, `${what} ${nowMs()}\n`);
 
 export default {
   proto: "./bench.proto",

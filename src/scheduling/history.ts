@@ -132,6 +132,11 @@ export class History {
     return last !== undefined && precedes(priority, rank, last);
   }
 
+  /** How many unstable requests would go before this one, if it may interrupt. */
+  placeOf({ priority, rank }: Request): number {
+    return this.#indexFor(priority, rank, { interrupt: true });
+  }
+
   /** Whether a decision made now would shed the request at once. */
   wouldShed(request: Request, rules: Rules): boolean {
     return isFromCaller(request) && this.#requests >= rules.queueRequests && !this.wouldDisplace(request);
@@ -161,7 +166,7 @@ export class History {
     this.#place(oldest, to);
   }
 
-  #indexFor(priority: number, rank: number, rules: Rules): number {
+  #indexFor(priority: number, rank: number, rules: Pick<Rules, "interrupt">): number {
     let high = this.unstable.length;
     let low = rules.interrupt ? 0 : Math.min(1, high);
     while (low < high) {

@@ -1,5 +1,6 @@
 import type { Agreement, Estimates } from "../agreement/agreement.js";
 import type { Batch, Order, Rules } from "./decision.js";
+import type { Entry } from "./history.js";
 import type { Schedule } from "./schedule.js";
 import type { Session } from "./session.js";
 
@@ -15,6 +16,10 @@ export interface Stamps {
  * trickle of urgent calls would undo short, finished work in every instance, and it would never become stable.
  */
 const REPORT_GRACE_MS = 8;
+/** A request that stayed first for this long, unfinished, would not finish within the grace either. */
+const SLOW_MS = 4 * REPORT_GRACE_MS;
+/** A stall of the group makes short work look slow, so the verdict lapses. */
+const SLOW_FOR_MS = 1000;
 
 /** Agreement on which submissions come next, and on their time and seed. */
 export class OrderAgreement implements Agreement<Batch, Order> {
@@ -22,6 +27,8 @@ export class OrderAgreement implements Agreement<Batch, Order> {
   #clockOffset: number;
   /** When the first unstable request became the first. */
   headStartedAt = Number.NEGATIVE_INFINITY;
+  #head: Entry | undefined;
+  #slow: { readonly entry: Entry; readonly until: number } | undefined;
 
   constructor(
     private readonly schedule: Schedule,
@@ -33,10 +40,16 @@ export class OrderAgreement implements Agreement<Batch, Order> {
     this.#clockOffset = schedule.clock - now;
   }
 
-  /** `newHead`: the first unstable request is not the one that it was. */
-  decided(newHead: boolean, now: number): void {
+  decided(now: number): void {
     this.#clockOffset = Math.max(this.#clockOffset, this.schedule.clock - now);
-    if (newHead) this.headStartedAt = now;
+    const { unstable } = this.schedule.history;
+    const former = this.#head;
+    if (unstable[0] === former) return;
+    if (former !== undefined && now - this.headStartedAt >= SLOW_MS && unstable.includes(former)) {
+      this.#slow = { entry: former, until: now + SLOW_FOR_MS };
+    }
+    this.#head = unstable[0];
+    this.headStartedAt = now;
   }
 
   get(now: number): Batch | undefined {
@@ -69,11 +82,13 @@ export class OrderAgreement implements Agreement<Batch, Order> {
   }
 
   excused(_replica: string, estimates: Estimates<Batch>): boolean {
-    return !this.#displaces(estimates);
+    return this.#firstDisplaced(estimates) === undefined;
   }
 
   early(estimates: Estimates<Batch>, now: number): boolean {
-    return now - this.headStartedAt >= REPORT_GRACE_MS && this.#displaces(estimates);
+    const displaced = this.#firstDisplaced(estimates);
+    if (displaced === undefined) return false;
+    return now - this.headStartedAt >= REPORT_GRACE_MS || (displaced === this.#slow?.entry && now < this.#slow.until);
   }
 
   worthDeciding(estimates: Estimates<Batch>, now: number): boolean {
@@ -89,11 +104,18 @@ export class OrderAgreement implements Agreement<Batch, Order> {
     this.session.resend();
   }
 
-  #displaces(estimates: Estimates<Batch>): boolean {
+  /** The first request in History that an undecided one would go before. */
+  #firstDisplaced(estimates: Estimates<Batch>): Entry | undefined {
     const { history } = this.schedule;
-    return this.#undecided(estimates).some(({ submissions }) =>
-      submissions.some((submission) => submission.type === "request" && history.wouldDisplace(submission)),
-    );
+    let first = history.unstable.length;
+    for (const { submissions } of this.#undecided(estimates)) {
+      for (const submission of submissions) {
+        if (submission.type === "request" && history.wouldDisplace(submission)) {
+          first = Math.min(first, history.placeOf(submission));
+        }
+      }
+    }
+    return history.unstable[first];
   }
 
   #undecided(estimates: Estimates<Batch>): Batch[] {

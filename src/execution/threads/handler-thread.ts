@@ -33,6 +33,8 @@ export interface ThreadOptions<In, Out> {
 }
 
 const POLL_MS = 1;
+/** During one long run only leftovers need watching, as its output rings the bell. */
+const QUIET_POLL_MS = 20;
 /** How long code may go on once it is in the way. Most of it yields or calls the database sooner. */
 const GRACE_MS = { running: 1, aborted: 2, finished: 1000 };
 const CUT_TRIES = 200;
@@ -49,11 +51,12 @@ export class HandlerThread<In, Out> {
   readonly #worker: Worker;
   readonly #ring: RingReader<Out>;
   readonly #exited: Promise<void>;
-  readonly #timer = setTimeout(() => this.#poll(), POLL_MS);
   /** The batches that the thread has not read, oldest first. */
   readonly #unread: (readonly In[])[] = [];
   #batchesRead = 0;
-  #polling = true;
+  #timer: NodeJS.Timeout | undefined;
+  #timerMs: number | undefined;
+  #ticketSeen = 0;
   #stopAskedAt = 0;
   #leftoverSince: number | undefined;
   #state: "starting" | "serving" | "closing" | "ended" = "starting";
@@ -80,7 +83,7 @@ export class HandlerThread<In, Out> {
       void ending.then((message) => reject(new Error(message)));
       this.#worker.on("message", (message: FromThread) => {
         if (message === 0) {
-          this.#deliver();
+          this.#poll();
         } else if ("error" in message) {
           reject(unpackError(message.error));
           void this.#worker.terminate();
@@ -119,15 +122,15 @@ export class HandlerThread<In, Out> {
     await Promise.race([this.#exited, timeout]);
     clearTimeout(timer);
     this.#worker.unref();
-    this.#timer.unref();
+    this.#state = "ended";
+    this.#pollIn(undefined);
   }
 
   #post(batch: ArrayBuffer | null, commands: readonly In[]): void {
     this.#unread.push(commands);
     this.#worker.postMessage(batch);
     this.#stopRunInTheWay();
-    if (!this.#polling) this.#timer.refresh();
-    this.#polling = true;
+    this.#pollIn(POLL_MS);
   }
 
   #deliver(): void {
@@ -136,13 +139,33 @@ export class HandlerThread<In, Out> {
   }
 
   #poll(): void {
+    const { cells } = this.#shared;
     this.#forgetRead();
     // In this order: a thread that has read a batch says so only after it has said that it is working.
-    this.#polling = this.#unread.length > 0 || Atomics.load(this.#shared.cells, Cell.working) === 1;
-    if (this.#polling) this.#timer.refresh();
+    const working = this.#unread.length > 0 || Atomics.load(cells, Cell.working) === 1;
+    const quiet = this.#runGoesOn();
+    // Before the ring is read, so that any output is either read now or rings.
+    if (quiet) Atomics.store(cells, Cell.bellWanted, 1);
+    this.#pollIn(quiet ? QUIET_POLL_MS : working ? POLL_MS : undefined);
     this.#deliver();
     this.#stopRunInTheWay();
     this.#stopLeftovers();
+  }
+
+  /** Whether the run of the last poll is still going, with nothing to stop. */
+  #runGoesOn(): boolean {
+    const { cells } = this.#shared;
+    const seen = this.#ticketSeen;
+    this.#ticketSeen = Atomics.load(cells, Cell.ticket);
+    if (seen === 0 || seen !== this.#ticketSeen) return false;
+    return seen !== Atomics.load(cells, Cell.stopTicket) && Atomics.load(cells, Cell.gate) >= Gate.closed;
+  }
+
+  #pollIn(delayMs: number | undefined): void {
+    if (delayMs === this.#timerMs) return;
+    clearTimeout(this.#timer);
+    this.#timerMs = this.#state === "ended" ? undefined : delayMs;
+    if (this.#timerMs !== undefined) this.#timer = setInterval(() => this.#poll(), this.#timerMs);
   }
 
   #forgetRead(): void {
@@ -164,6 +187,7 @@ export class HandlerThread<In, Out> {
     } else if (this.#state === "closing" || this.#isInterrupted(running)) {
       Atomics.store(cells, Cell.stopTicket, running.ticket);
       this.#stopAskedAt = performance.now();
+      this.#pollIn(POLL_MS);
     }
   }
 
@@ -199,7 +223,7 @@ export class HandlerThread<In, Out> {
     this.#deliver();
     const wasServing = this.#state === "serving";
     this.#state = "ended";
-    clearTimeout(this.#timer);
+    this.#pollIn(undefined);
     this.#cutter.release();
     if (wasServing) this.options.onExit(message, this.running);
   }

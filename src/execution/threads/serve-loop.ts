@@ -1,4 +1,5 @@
 import { syncBuiltinESMExports } from "node:module";
+import { getPriority, setPriority } from "node:os";
 import { parentPort, receiveMessageOnPort, workerData } from "node:worker_threads";
 import { present } from "../../base/assert.js";
 import { type Codec, decode } from "../../base/codec.js";
@@ -40,6 +41,8 @@ export interface LoopPlan<In, Out> {
 
 /** How long turns may follow each other as microtasks before timers and I/O get theirs. */
 const YIELD_MS = 2;
+const NICENESS = 7;
+const NICEST = 19;
 
 /** The body of a handler thread: feeds a loop with the main thread's commands, and recovers from interruptions. */
 export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void> {
@@ -54,6 +57,11 @@ export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void>
   let waking = false;
   let closed = false;
   let yieldAt = 0;
+
+  function emit(output: Out): void {
+    ring.write(output);
+    if (Atomics.compareExchange(shared.cells, Cell.bellWanted, 1, 0) === 1) post(0);
+  }
 
   // Always in a microtask: V8 ends a termination at the microtask queue, so it unwinds none of Node's own frames.
   function turnAfterYield(): void {
@@ -113,17 +121,31 @@ export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void>
   );
   prepareThread(fence);
   try {
-    loop = await plan.open(await readModule(modulePath), settings, { emit: (output) => ring.write(output), wake });
+    loop = await plan.open(await readModule(modulePath), settings, { emit, wake });
   } catch (error) {
     post({ error: packError(error) });
     return;
   }
+  giveWayToConsensus();
   port.on("message", (batch) => {
     inbox.push(batch);
     waking = true;
     turnAfterYield();
   });
   post({ position: loop.position ?? 0 });
+}
+
+/**
+ * Where cores are scarce, a spinning handler would keep the main thread from the decision that is to interrupt it.
+ * Only Linux sets the priority of one thread.
+ */
+function giveWayToConsensus(): void {
+  if (process.platform !== "linux") return;
+  try {
+    setPriority(Math.min(getPriority() + NICENESS, NICEST));
+  } catch {
+    // A sandbox may forbid it, which costs only latency.
+  }
 }
 
 /** Before the service is imported, so that the functions it keeps are the replaced ones. */

@@ -11,6 +11,8 @@ export const Cell = {
   working: 4,
   ringWritten: 5,
   ringRead: 6,
+  /** The main thread has stopped looking at the ring, and wants the bell at the next output. */
+  bellWanted: 7,
 } as const;
 
 export const Gate = {

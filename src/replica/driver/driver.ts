@@ -304,10 +304,9 @@ export class Driver implements Context {
 
   #decide(decision: Decision, instance: number): void {
     const { history } = this.schedule;
-    const head = history.unstable[0];
     const applied = this.schedule.apply(decision);
     this.host.observe({ type: "decided", instance, decision, applied });
-    this.#order.decided(history.unstable[0] !== head, this.#now);
+    this.#order.decided(this.#now);
     this.#compactor.decided(decision);
 
     const undone = this.scheduler.follow(applied);
