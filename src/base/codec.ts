@@ -156,29 +156,25 @@ function startsWith(buffer: Buffer, offset: number, prefix: Buffer): boolean {
 }
 
 export function list<T>(item: Codec<T>): Codec<readonly T[]> {
-  return {
-    write(out, values) {
-      uint.write(out, values.length);
-      for (const value of values) item.write(out, value);
-    },
-    read(from) {
-      const count = uint.read(from);
-      if (count > from.buffer.length - from.offset) throw new DecodeError("a list is longer than the data");
-      const values: T[] = [];
-      for (let index = 0; index < count; index++) values.push(item.read(from));
-      return values;
-    },
-  };
+  return generate(
+    { item, uint, readCount },
+    "uint.write(out, value.length); for (let index = 0; index < value.length; index++) item.write(out, value[index]);",
+    "const value = []; for (let left = readCount(from); left > 0; left--) value.push(item.read(from)); return value;",
+  );
+}
+
+function readCount(from: Reader): number {
+  const count = uint.read(from);
+  if (count > from.buffer.length - from.offset) throw new DecodeError("a list is longer than the data");
+  return count;
 }
 
 export function optional<T>(inner: Codec<T>): Codec<T | undefined> {
-  return {
-    write(out, value) {
-      bool.write(out, value !== undefined);
-      if (value !== undefined) inner.write(out, value);
-    },
-    read: (from) => (bool.read(from) ? inner.read(from) : undefined),
-  };
+  return generate(
+    { inner, bool },
+    "bool.write(out, value !== undefined); if (value !== undefined) inner.write(out, value);",
+    "return bool.read(from) ? inner.read(from) : undefined;",
+  );
 }
 
 type Fields<T> = { readonly [K in keyof T]-?: Codec<T[K]> };
@@ -188,10 +184,6 @@ export function struct<T>(fields: Fields<T>): Codec<T> {
   return compile(fields, {});
 }
 
-/**
- * Each struct gets code of its own, from names that are in our source. One shared loop is several times slower, and
- * V8 then moves every decoded value to the old generation as soon as one kind of them lives long.
- */
 function compile<T>(fields: object, constants: object): Codec<T> {
   const names = Object.keys(fields).map((name) => JSON.stringify(name));
   const writes = names.map((name, index) => `c${index}.write(out, value[${name}]);`);
@@ -199,8 +191,20 @@ function compile<T>(fields: object, constants: object): Codec<T> {
     ...Object.entries(constants).map((entry) => entry.map((part) => JSON.stringify(part)).join(":")),
     ...names.map((name, index) => `${name}: c${index}.read(from)`),
   ];
-  const source = `return { write(out, value) { ${writes.join(" ")} }, read(from) { return { ${reads.join(", ")} }; } };`;
-  return new Function(...names.map((_, index) => `c${index}`), source)(...Object.values(fields));
+  const parts = Object.fromEntries(Object.values(fields).map((codec, index) => [`c${index}`, codec]));
+  return generate(parts, writes.join(" "), `return { ${reads.join(", ")} };`);
+}
+
+let generated = 0;
+
+/**
+ * Each codec gets code of its own, from text that is in our source. One shared loop is several times slower, and
+ * V8 then moves every decoded value to the old generation as soon as one kind of them lives long.
+ */
+function generate<T>(parts: object, write: string, read: string): Codec<T> {
+  // The number keeps V8 from sharing the code of equal texts.
+  const source = `/* ${generated++} */ return { write(out, value) { ${write} }, read(from) { ${read} } };`;
+  return new Function(...Object.keys(parts), source)(...Object.values(parts));
 }
 
 /** A variant's tag is its place in `variants`, so new ones go last. */

@@ -73,12 +73,13 @@ export class Schedule {
     for (const proposed of order.batches) {
       const batch = this.undecidedPart(proposed);
       if (batch === undefined) continue;
-      for (const [offset, submission] of batch.submissions.entries()) {
+      let sequence = batch.first - 1;
+      for (const submission of batch.submissions) {
         if (submission.type === "notice") notices.push(submission);
-        const reason = this.#take(submission, batch, batch.first + offset, order);
-        if (reason !== undefined) refused.push({ batch, sequence: batch.first + offset, reason });
+        const reason = this.#take(submission, batch, ++sequence, order);
+        if (reason !== undefined) refused.push({ batch, sequence, reason });
       }
-      this.#sequences.set(batch.origin, batch.first + batch.submissions.length - 1);
+      this.#sequences.set(batch.origin, sequence);
     }
 
     const changes = this.history.takeChanges();

@@ -40,7 +40,7 @@ export function openForWriting(file: string, migrations: readonly string[]): Dat
     native.pragma("temp_store = MEMORY");
     // A checkpoint syncs twice on the executor's thread, and hot pages are copied once however often they changed.
     // The threshold varies, because replicas write the same pages and would otherwise all stop for it at once.
-    native.pragma(`wal_autocheckpoint = ${randomInt(2500, 5000)}`);
+    native.pragma(`wal_autocheckpoint = ${randomInt(6000, 12_000)}`);
     native.pragma(`journal_size_limit = ${64 * 1024 * 1024}`);
     addOwnTables(native);
   });

@@ -59,10 +59,11 @@ export class Divergence {
     if (!this.context.schedule.roster.hasVoter(from)) return;
     const theirs = this.#peers.get(from) ?? new Checksums();
     this.#peers.set(from, theirs);
-    for (const [offset, checksum] of checksums.entries()) {
-      theirs.set(first + offset, checksum);
-      const own = this.#own.get(first + offset) ?? checksum;
-      if (own !== checksum) this.#judgeReply(first + offset, own);
+    let position = first - 1;
+    for (const checksum of checksums) {
+      theirs.set(++position, checksum);
+      const own = this.#own.get(position) ?? checksum;
+      if (own !== checksum) this.#judgeReply(position, own);
     }
   }
 
