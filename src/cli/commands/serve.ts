@@ -28,7 +28,6 @@ export function register(program: Command): void {
 }
 
 async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
-  tuneEngine();
   const config = loadConfig(file);
   const assembly = await Assembly.start({ config, id, join, attach: attachHttp });
   const { self, service, tls, logger } = assembly.core.options;
@@ -39,6 +38,7 @@ async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
     assembly.onClose(addStandardServices(server, { ...service, gateway, identify, logger }).close);
     const credentials = serverCredentials(tls, config.identity.from === "certificate");
     await listen(server, listenAddressOf(config, self.address), credentials);
+    tuneEngine();
     logger.info({ address: self.address, peerAddress: self.peerAddress, pid: process.pid }, "listening");
     for (const signal of ["SIGTERM", "SIGINT"]) process.once(signal, () => void assembly.close());
     await assembly.stopped();
@@ -51,6 +51,7 @@ async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
   setTimeout(() => process.exit(), SHUTDOWN_MS).unref();
 }
 
+/** After the start, which would pay for both: a changed flag also makes each new thread compile Node's own code. */
 function tuneEngine(): void {
   // Calls live for a few milliseconds, but in a burst V8 takes them for long-lived, and from then on pays for each.
   setFlagsFromString("--no-allocation-site-pretenuring");
