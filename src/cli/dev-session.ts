@@ -11,7 +11,6 @@ import { canListen } from "./temporary-config.js";
 
 export interface DevOptions extends ConfigOptions {
   readonly build: boolean;
-  readonly watch: boolean;
 }
 
 const POLL_MS = 400;
@@ -28,7 +27,7 @@ export async function runDev(options: DevOptions): Promise<void> {
   const config = servableConfig(loadConfig(options.config), options.config);
   const project = options.build ? typeScriptProjectOf(config.service) : undefined;
   const generated = [config.dataDir, ...(project ? [join(project, "dist")] : [])];
-  const stamp = (): string => (options.watch ? sourceStamp(project ?? dirname(config.service), generated) : "");
+  const stamp = (): string => sourceStamp(project ?? dirname(config.service), generated);
   await checkPorts(config);
   if (project) stripTypes(project);
 
@@ -36,8 +35,7 @@ export async function runDev(options: DevOptions): Promise<void> {
   let up = false;
   const cluster = LocalCluster.start(options.config, {
     onOutput: (id, line) => console.log(`[${id}] ${readable(line)}`),
-    onCrash: (id) =>
-      up && console.error(`Replica ${id} has ended${options.watch ? "; the next change restarts it" : ""}`),
+    onCrash: (id) => up && console.error(`Replica ${id} has ended; the next change restarts it`),
   });
   const ready = async (): Promise<void> => {
     await Promise.race([cluster.ready(), aborted(signal)]);
@@ -49,8 +47,6 @@ export async function runDev(options: DevOptions): Promise<void> {
     let running = stamp();
     await ready();
     while (await sleep(POLL_MS, true, { signal }).catch(() => false)) {
-      if (cluster.ids.every((id) => cluster.pidOf(id) === undefined) && !options.watch)
-        throw new UserError("all replicas have ended");
       // A mistake in the new source, or a file that vanishes mid-save, is reported and waits for the next change.
       try {
         const current = stamp();

@@ -1,4 +1,3 @@
-export { configureDetector, type QualityBounds } from "../detection/configurator.js";
 export type { Entity } from "../detection/directory.js";
 export { Election, type ElectionOptions, type LeaderBeat } from "../detection/election.js";
 export { type Margin, margins } from "../detection/margins.js";

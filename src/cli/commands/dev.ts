@@ -12,6 +12,5 @@ export function register(program: Command): void {
   )
     .addOption(configOption())
     .option("--no-build", "do not compile src/*.ts into dist/; watch dist/ instead")
-    .option("--no-watch", "do not restart on changes")
     .action(async (options: DevOptions) => (await import("../dev-session.js")).runDev(options));
 }

@@ -103,14 +103,11 @@ function registerEntities(monitor: Command): void {
   ] as const;
   for (const [name, what, wanted] of lists) {
     agentCommand(monitor, name, `list ${what}`)
-      .option("--host <id>", "only those of this agent's host")
       .addOption(jsonOption())
       .action(
-        withAgent(async (agent, options: { host?: string } & JsonOptions) => {
+        withAgent(async (agent, options: JsonOptions) => {
           const { entities } = await agent.status();
-          const listed = entities.filter(
-            ({ state, host }) => (wanted ?? state) === state && (options.host ?? host) === host,
-          );
+          const listed = entities.filter(({ state }) => (wanted ?? state) === state);
           print(options, listed, entitiesText);
         }),
       );
