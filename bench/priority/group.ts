@@ -35,7 +35,11 @@ export class Group {
   }
 
   /** The replicas stay in this session: Linux would schedule each new one as a group, whatever its threads' priorities. */
-  static async run<T>(settings: Partial<ConfigInput>, warmUpMs: number, use: (group: Group) => Promise<T>): Promise<T> {
+  static async run<T>(
+    settings: Partial<ConfigInput>,
+    warmUpSeconds: number,
+    use: (group: Group) => Promise<T>,
+  ): Promise<T> {
     const cluster = await Cluster.create({ ...settings, service: packagePath("bench/priority/service.mjs") });
     const group = new Group(cluster);
     const stop = () => void cluster.stop();
@@ -43,7 +47,7 @@ export class Group {
     try {
       for (const id of cluster.ids) cluster.start(id, id === "a" ? { env: { BENCH_TURNS: turnsFileOf(cluster) } } : {});
       await cluster.ready();
-      await warmUp((_caller, _callers, done) => group.call("Do", {}, {}).then(() => done()), warmUpMs / 1000, 3);
+      await warmUp((_caller, _callers, done) => group.call("Do", {}, {}).then(() => done()), warmUpSeconds, 3);
       return await use(group);
     } finally {
       for (const client of group.#clients) client.close();

@@ -135,8 +135,9 @@ export class Executor {
       assert(command.from > this.#stable, "stable positions never change");
       this.#rollBackTo(command.from - 1);
       const replaced = this.#jobs.splice(command.from - 1 - this.#settled);
-      const known = new Map([...replaced, ...command.jobs].map((job) => [job.serial, job]));
-      for (const serial of command.serials) this.#jobs.push(present(known.get(serial), "a job named by History"));
+      this.#jobs.push(
+        ...(replaced.length === 0 ? command.jobs : named(command.serials, [...replaced, ...command.jobs])),
+      );
       this.#version = command.version;
     } else if (command.type === "stable") {
       this.#stable = Math.max(this.#stable, command.position);
@@ -280,6 +281,11 @@ export class Executor {
     const runMicros = Math.round((this.host.now() - startedAt) * 1000);
     this.host.report({ type: "executed", version: this.#version, position, reply, runMicros });
   }
+}
+
+function named(serials: readonly number[], jobs: readonly Job[]): Job[] {
+  const known = new Map(jobs.map((job) => [job.serial, job]));
+  return serials.map((serial) => present(known.get(serial), "a job named by History"));
 }
 
 function reused(requestId: string): Outcome {

@@ -111,11 +111,14 @@ export class ReplyTable {
     rowCodec.write(this.#page, stored);
     const hash = this.#hash(stored.key);
     const bucket = hash % this.#capacity;
-    this.#index.set(
-      [hash, this.#buckets[bucket] ?? 0, stored.position, start, this.#page.length],
-      this.#slot(end) * FIELDS,
-    );
-    this.#pages[this.#slot(end)] = this.#page;
+    const slot = this.#slot(end);
+    const at = slot * FIELDS;
+    this.#index[at + Field.hash] = hash;
+    this.#index[at + Field.older] = this.#buckets[bucket] ?? 0;
+    this.#index[at + Field.position] = stored.position;
+    this.#index[at + Field.start] = start;
+    this.#index[at + Field.end] = this.#page.length;
+    this.#pages[slot] = this.#page;
     this.#buckets[bucket] = end++;
 
     bytes += this.#page.length - start;

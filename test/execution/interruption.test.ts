@@ -1,4 +1,5 @@
 import { existsSync, readFileSync } from "node:fs";
+import { getPriority } from "node:os";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { scratchFolder } from "../support/scratch.js";
@@ -134,6 +135,23 @@ describe("isolated execution", () => {
     expect((await bench.outcome(3)).value).toHaveLength(3_000_000);
     await bench.execution.close();
     expect(await (await startBench({ stateFile: bench.stateFile })).value(({ note }) => note("a").changes)).toBe(1);
+  });
+
+  test("reports a long run, and one that follows it, although the next never yields", async () => {
+    const bench = await startBench({ isolated: true });
+    const scripts = ["({ burn }) => { burn(100); return 'long' }", "() => 'quick'", "() => { for (;;); }"];
+    bench.rewrite(
+      3,
+      scripts.map((script) => bench.job(bench.script(script))),
+    );
+    expect([(await bench.outcome(3)).value, (await bench.outcome(4)).value]).toEqual(["long", "quick"]);
+  });
+
+  test.runIf(process.platform === "linux" && getPriority() < 19)("lowers the handlers' thread alone", async () => {
+    const before = getPriority();
+    const bench = await startBench({ isolated: true });
+    expect(await bench.value(({ require }) => require("node:os").getPriority())).toBeGreaterThan(before);
+    expect(getPriority()).toBe(before);
   });
 
   test.each([

@@ -10,7 +10,7 @@ export function scale(options, record) {
   return new Eropsar(KV, options).use(async (system) => {
     const client = await system.client("interceptor");
     const keys = await filledKeys(client);
-    await warmUp(keys.mix(client), 2 * options.warmup);
+    await warmUp(keys.mix(client), options.warmup);
     const take = async (what, size, callers, metadata = undefined) => {
       const figures = await measure(system, keys.mix(client, { metadata }), callers, options.seconds);
       record("scale", { what, size, micros: 1e6 / figures.perSecond, ...figures });

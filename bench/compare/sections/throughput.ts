@@ -36,7 +36,7 @@ async function inTurn(systems, prepare, sections, options, record) {
           const client = await system.client(kind);
           for (const section of sections) {
             const send = workload.mix(client, MIXES[section]);
-            await warmUp(send, options.warmup / sections.length);
+            await warmUp(send, options.warmup);
             for (const callers of options.callers ?? MIXES[section].callers(name)) {
               const figures = await measure(system, send, callers, options.seconds);
               record(section, { system: name, client: kind, callers, ...figures });

@@ -64,7 +64,7 @@ export class WriteConnection extends Connection {
       if (!keep) this.#rollBack(1);
       else if (this.savepoints.length > 0) this.savepoint("RELEASE", 0);
     }
-    this.savepoints.length = 0;
+    if (this.savepoints.length > 0) this.savepoints.length = 0;
     this.#checkpoints.push(this.#hasCheckpoint && keep);
     this.#hasCheckpoint = false;
   }

@@ -122,8 +122,6 @@ export class HandlerThread<In, Out> {
     await Promise.race([this.#exited, timeout]);
     clearTimeout(timer);
     this.#worker.unref();
-    this.#state = "ended";
-    this.#pollIn(undefined);
   }
 
   #post(batch: ArrayBuffer | null, commands: readonly In[]): void {
@@ -165,7 +163,7 @@ export class HandlerThread<In, Out> {
     if (delayMs === this.#timerMs) return;
     clearTimeout(this.#timer);
     this.#timerMs = this.#state === "ended" ? undefined : delayMs;
-    if (this.#timerMs !== undefined) this.#timer = setInterval(() => this.#poll(), this.#timerMs);
+    if (this.#timerMs !== undefined) this.#timer = setInterval(() => this.#poll(), this.#timerMs).unref();
   }
 
   #forgetRead(): void {
