@@ -8,5 +8,9 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     maxWorkers: 2,
+    // A process for each file would load grpc-js and the source again, which costs a tenth of the run.
+    isolate: false,
+    unstubEnvs: true,
+    restoreMocks: true,
   },
 });

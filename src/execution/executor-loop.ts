@@ -42,9 +42,7 @@ export class ExecutorLoop {
     const connection = new WriteConnection(openForWriting(stateFile, loaded.migrations));
     try {
       const chores = new Chores();
-      const machine = new StateMachine(connection, await openAdapter(loaded, connection), () =>
-        chores.waitUntilPinned(),
-      );
+      const machine = new StateMachine(connection, await openAdapter(loaded, connection), chores);
       return new ExecutorLoop(machine, chores, settings, host);
     } catch (error) {
       connection.close();

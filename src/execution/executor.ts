@@ -205,7 +205,7 @@ export class Executor {
     if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
     const lessUrgentIsNext = next !== undefined && next.priority > last.job.priority;
     if (lessUrgentIsNext && (this.options.sharesThread || this.machine.holdsEffects)) return true;
-    return now >= this.#commitDueAt;
+    return now >= this.#commitDueAt && !this.machine.commitWouldWait;
   }
 
   #settle(): void {

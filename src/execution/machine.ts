@@ -33,6 +33,8 @@ export interface Commit {
 export interface Machine {
   /** An effect is waiting for the next commit, which is when the replica sees it. */
   readonly holdsEffects?: boolean;
+  /** A commit now would hold up the executor, so one that nobody needs yet is put off. */
+  readonly commitWouldWait?: boolean;
   /** The last commit, with its chunks in order. Called once, before anything else. */
   load(): { readonly position: number; readonly forgotten: number; readonly chunks: Iterable<ReplyChunk> };
   /**

@@ -1,6 +1,7 @@
 import { messageOf } from "../base/errors.js";
 import { type StateAdapter, unknownMethod } from "./adapters/adapter.js";
 import { type Call, Code, failure, isSystemMethod, type Outcome } from "./call.js";
+import type { Chores } from "./chores/chores.js";
 import { Run } from "./handlers/run.js";
 import type { Circumstances, Commit, Machine, ReplyChunk } from "./machine.js";
 import { isLocalFault } from "./sqlite/faults.js";
@@ -21,11 +22,15 @@ export class StateMachine implements Machine {
   constructor(
     private readonly connection: WriteConnection,
     private readonly adapter: StateAdapter,
-    private readonly beforeCommit: () => void = () => {},
+    private readonly chores?: Pick<Chores, "pinned" | "waitUntilPinned">,
   ) {}
 
   get holdsEffects(): boolean {
     return this.connection.holdsEffects;
+  }
+
+  get commitWouldWait(): boolean {
+    return this.chores?.pinned === false;
   }
 
   load(): { position: number; forgotten: number; chunks: Iterable<ReplyChunk> } {
@@ -60,7 +65,7 @@ export class StateMachine implements Machine {
 
   commit({ position, replies, forgotten }: Commit): void {
     const { connection } = this;
-    this.beforeCommit();
+    this.chores?.waitUntilPinned();
     connection.commit(() => {
       connection.statement("DELETE FROM _eropsar_replies WHERE position <= ?").run(forgotten);
       if (replies) connection.statement("INSERT INTO _eropsar_replies VALUES (?, ?)").run(position, replies);

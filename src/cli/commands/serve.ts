@@ -16,6 +16,8 @@ interface ServeOptions extends ConfigOptions {
 }
 
 const SHUTDOWN_MS = 500;
+/** Until then, eager compiling would compete with catching up. */
+const SETTLING_MS = 8000;
 
 export function register(program: Command): void {
   addCommand(program, "serve", "run one replica", "eropsar serve --config shop.yaml --id a")
@@ -56,7 +58,8 @@ function tuneEngine(): void {
   // Calls live for a few milliseconds, but in a burst V8 takes them for long-lived, and from then on pays for each.
   setFlagsFromString("--no-allocation-site-pretenuring");
   // Code that runs once an instance would stay unoptimised for minutes. Later engines have no such flag.
-  if (process.versions.node.startsWith("20.")) setFlagsFromString("--interrupt-budget=25000");
+  if (!process.versions.node.startsWith("20.")) return;
+  setTimeout(() => setFlagsFromString("--interrupt-budget=25000"), SETTLING_MS).unref();
 }
 
 function shutDown(server: Server): Promise<void> {

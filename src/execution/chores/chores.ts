@@ -56,6 +56,10 @@ export class Chores {
     return result;
   }
 
+  get pinned(): boolean {
+    return [...this.#busy.keys()].every((flags) => Atomics.load(flags, PINNED) === 1);
+  }
+
   /** Blocks until every chore holds its read transaction, so that a later commit cannot change what it sees. */
   waitUntilPinned(): void {
     for (const flags of this.#busy.keys()) {
