@@ -25,7 +25,7 @@ import {
 const { writeDocs, only, seconds, warmup, seed } = new Command("bench:priority")
   .option("--write-docs", "put the tables and the chart in docs/priority-benchmarks.md")
   .addOption(new Option("--only <part>", "run one part").choices(["overload", "peak"]))
-  .option("--seconds <n>", "how long each overload case is measured; the others scale with it", wholeNumber(1, 600), 40)
+  .option("--seconds <n>", "how long each overload case is measured; the others scale with it", wholeNumber(1, 600), 60)
   .option("--warmup <n>", "seconds of short calls after each start of a group", wholeNumber(0, 600), 20)
   .option("--seed <n>", "for arrivals and visitors", wholeNumber(0, 2 ** 30), 1)
   .parse()
