@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs";
+import { readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Client, credentials, Metadata, type ServiceDefinition } from "@grpc/grpc-js";
@@ -42,8 +42,11 @@ export class Group {
   ): Promise<T> {
     const cluster = await Cluster.create({ ...settings, service: packagePath("bench/priority/service.mjs") });
     const group = new Group(cluster);
-    const stop = () => void cluster.stop();
-    process.once("exit", stop);
+    const sweep = (): void => {
+      for (const { child } of cluster.processes.values()) child.kill("SIGKILL");
+      rmSync(cluster.folder, { recursive: true, force: true, maxRetries: 5 });
+    };
+    process.once("exit", sweep);
     try {
       for (const id of cluster.ids) cluster.start(id, id === "a" ? { env: { BENCH_TURNS: turnsFileOf(cluster) } } : {});
       await cluster.ready();
@@ -51,7 +54,7 @@ export class Group {
       return await use(group);
     } finally {
       for (const client of group.#clients) client.close();
-      process.off("exit", stop);
+      process.off("exit", sweep);
       await cluster.stop();
     }
   }
