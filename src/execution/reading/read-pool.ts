@@ -1,3 +1,4 @@
+import { ByNumber } from "../../base/by-number.js";
 import { type Call, Code, failure, type Outcome } from "../call.js";
 import type { Circumstances } from "../machine.js";
 import type { Readers } from "../protocol.js";
@@ -7,11 +8,13 @@ import type { Read } from "./read-loop.js";
 /** A method whose runs take longer than this goes to the long lane. */
 const LONG_MS = 10;
 const WATCH_MS = 20;
+/** With no other method waiting, a cold start or a busy machine is too likely a cause to start a thread for. */
+const PATIENT_WATCHES = 10;
 
 /** One of the two lanes, started when it is first needed. */
 interface Slot {
   lane: Lane | undefined;
-  readonly reads: Map<number, Pending>;
+  readonly reads: ByNumber<Pending>;
 }
 
 interface Pending extends Read {
@@ -22,13 +25,14 @@ interface Pending extends Read {
 
 /** Keeps long reads and quick ones apart, so that neither kind waits for the other. */
 export class ReadPool implements Readers {
-  #quick: Slot = { lane: undefined, reads: new Map() };
-  #long: Slot = { lane: undefined, reads: new Map() };
+  #quick: Slot = { lane: undefined, reads: new ByNumber() };
+  #long: Slot = { lane: undefined, reads: new ByNumber() };
   /** A moving average for each method. */
   readonly #typicalMs = new Map<string, number>();
   #lastId = 0;
   #watch: NodeJS.Timeout | undefined;
   #watched: number | undefined;
+  #watches = 0;
   #closed = false;
 
   constructor(private readonly startLane: (events: LaneEvents) => Lane) {}
@@ -45,7 +49,7 @@ export class ReadPool implements Readers {
     this.#closed = true;
     clearInterval(this.#watch);
     const slots = [this.#quick, this.#long];
-    for (const slot of slots) for (const read of slot.reads.values()) this.#place(read, slot);
+    for (const slot of slots) for (const read of readsIn(slot)) this.#turnAway(read);
     await Promise.all(slots.map((slot) => slot.lane?.close()));
   }
 
@@ -57,7 +61,7 @@ export class ReadPool implements Readers {
     read.slot = slot;
     slot.reads.set(read.id, read);
     if (this.#closed) {
-      queueMicrotask(() => this.#answer(slot, read.id, failure(Code.unavailable, "the replica is restarting")));
+      this.#turnAway(read);
       return;
     }
     slot.lane ??= this.startLane({
@@ -68,14 +72,17 @@ export class ReadPool implements Readers {
     this.#watch ??= setInterval(() => this.#watchQuickLane(), WATCH_MS).unref();
   }
 
+  #turnAway({ id, slot }: Pending): void {
+    queueMicrotask(() => this.#answer(slot, id, failure(Code.unavailable, "the replica is restarting")));
+  }
+
   #withdraw({ id, slot }: Pending): void {
-    if (slot.reads.delete(id) && !this.#closed) slot.lane?.send({ type: "abandon", id });
+    if (slot.reads.take(id) && !this.#closed) slot.lane?.send({ type: "abandon", id });
   }
 
   #answer(slot: Slot, id: number, result: Outcome | Error, elapsedMs?: number): void {
-    const read = slot.reads.get(id);
+    const read = slot.reads.take(id);
     if (read === undefined) return;
-    slot.reads.delete(id);
     if (elapsedMs !== undefined) {
       // The cap keeps a run or two that were cold, or that the operating system held up, from branding a quick method.
       const sample = Math.min(elapsedMs, 2 * LONG_MS);
@@ -94,8 +101,11 @@ export class ReadPool implements Readers {
     const before = this.#watched;
     this.#watched = quick.lane?.running();
     const slow = before === undefined || before !== this.#watched ? undefined : quick.reads.get(before);
+    this.#watches = slow === undefined ? 0 : this.#watches + 1;
     // Alone it is in nobody's way, and it may only be cold: behind a long read it would wait for nothing.
     if (slow === undefined || (quick.reads.size === 1 && long.reads.size > 0)) return;
+    const others = readsIn(quick).filter((read) => read !== slow);
+    if (this.#watches < PATIENT_WATCHES && others.every(({ call }) => call.method === slow.call.method)) return;
     if (!this.#typicalMs.has(slow.call.method)) this.#typicalMs.set(slow.call.method, WATCH_MS);
     if (long.reads.size > 0) {
       this.#move(slow, long);
@@ -103,7 +113,7 @@ export class ReadPool implements Readers {
       // Changing roles loses no work, and helps even when the read is one long statement that nothing can stop.
       [this.#quick, this.#long] = [long, quick];
     }
-    for (const read of [...quick.reads.values()]) if (read !== slow) this.#move(read, this.#slotFor(read.call.method));
+    for (const read of others) this.#move(read, this.#slotFor(read.call.method));
   }
 
   #move(read: Pending, slot: Slot): void {
@@ -115,10 +125,17 @@ export class ReadPool implements Readers {
   #laneEnded(slot: Slot, error: Error, isFault: boolean, culprit: number | undefined): void {
     void slot.lane?.close();
     slot.lane = undefined;
-    for (const read of [...slot.reads.values()]) {
+    for (const read of readsIn(slot)) {
       if (isFault) this.#answer(slot, read.id, error);
-      else if (culprit !== undefined && read.id !== culprit) this.#place(read, slot);
-      else this.#answer(slot, read.id, failure(Code.internal, error.message));
+      else if (culprit === undefined || read.id === culprit)
+        this.#answer(slot, read.id, failure(Code.internal, error.message));
+      else if (slot.reads.take(read.id)) this.#place(read, slot);
     }
   }
+}
+
+function readsIn(slot: Slot): Pending[] {
+  const reads: Pending[] = [];
+  slot.reads.each((read) => reads.push(read));
+  return reads;
 }
