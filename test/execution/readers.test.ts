@@ -1,4 +1,5 @@
 import { existsSync, writeFileSync } from "node:fs";
+import { getPriority } from "node:os";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { scratchFolder } from "../support/scratch.js";
@@ -95,4 +96,15 @@ test("a read that ends its thread fails alone", async () => {
     ["() => process.exit(1)", "() => 7"].map((s) => bench.read(bench.script(s, "Read"))),
   );
   expect([fatal.code, next.value]).toEqual([13, 7]);
+});
+
+test.runIf(process.platform === "linux" && getPriority() < 19)("only long reads run on a nicer thread", async () => {
+  const bench = await startBench({ isolated: true });
+  const niceness = async (method, burnMs) => {
+    const script = `({ burn, require }) => (burn(${burnMs}), require("node:os").getPriority())`;
+    return (await bench.read(bench.script(script, method))).value;
+  };
+  expect(await niceness("Read", 0)).toBe(getPriority());
+  for (let runs = 0; runs < 3; runs++) await niceness("Report", 25);
+  expect(await niceness("Report", 0)).toBeGreaterThan(getPriority());
 });

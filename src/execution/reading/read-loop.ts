@@ -9,6 +9,8 @@ import { countMigrations, openForReading } from "../sqlite/state-file.js";
 export interface Read {
   /** Rises with each read, so it also gives their order of arrival. */
   readonly id: number;
+  /** It was sent to the lane for long reads. */
+  readonly long: boolean;
   readonly call: Call;
   readonly circumstances: Circumstances;
 }

@@ -21,6 +21,7 @@ interface Pending extends Read {
   readonly type: "read";
   readonly done: (result: Outcome | Error) => void;
   slot: Slot;
+  long: boolean;
 }
 
 /** Keeps long reads and quick ones apart, so that neither kind waits for the other. */
@@ -39,7 +40,7 @@ export class ReadPool implements Readers {
 
   read(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): () => void {
     const slot = this.#slotFor(call.method);
-    const read: Pending = { type: "read", id: ++this.#lastId, call, circumstances, done, slot };
+    const read: Pending = { type: "read", id: ++this.#lastId, long: false, call, circumstances, done, slot };
     this.#place(read, slot);
     return () => this.#withdraw(read);
   }
@@ -59,6 +60,7 @@ export class ReadPool implements Readers {
 
   #place(read: Pending, slot: Slot): void {
     read.slot = slot;
+    read.long = slot === this.#long;
     slot.reads.set(read.id, read);
     if (this.#closed) {
       this.#turnAway(read);

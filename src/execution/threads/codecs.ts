@@ -43,7 +43,7 @@ export const reportCodec = union<Report>({
 
 export const readCommandsCodec = list(
   union<ReadCommand>({
-    read: { id: uint, call: callCodec, circumstances: struct<Circumstances>(circumstances) },
+    read: { id: uint, long: bool, call: callCodec, circumstances: struct<Circumstances>(circumstances) },
     abandon: { id: uint },
   }),
 );

@@ -9,4 +9,5 @@ await serveLoop({
   open: (loaded, settings, { emit, wake }) =>
     ExecutorLoop.open(loaded, settings, { sharesThread: false, report: emit, wake }),
   fault: faultReport,
+  mayHog: () => true,
 });

@@ -18,4 +18,5 @@ await serveLoop({
     });
   },
   fault,
+  mayHog: (command) => command.type === "read" && command.long,
 });

@@ -37,6 +37,8 @@ export interface LoopPlan<In, Out> {
     host: { emit(output: Out): void; wake(): void },
   ): Promise<Loop<In>>;
   fault(error: unknown): Out;
+  /** Whether the thread may be kept busy for long from this command on. */
+  mayHog(command: In): boolean;
 }
 
 /** How long turns may follow each other as microtasks before timers and I/O get theirs. */
@@ -57,6 +59,7 @@ export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void>
   let waking = false;
   let closed = false;
   let yieldAt = 0;
+  let givesWay = false;
 
   function emit(output: Out): void {
     ring.write(output);
@@ -89,7 +92,12 @@ export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void>
     try {
       if (stopped !== undefined) loop.abandonRun(stopped === "cut");
       stopped = undefined;
-      loop.turn(batches.flatMap((batch) => decode(plan.commands, Buffer.from(batch as ArrayBuffer))));
+      const commands = batches.flatMap((batch) => decode(plan.commands, Buffer.from(batch as ArrayBuffer)));
+      if (!givesWay && commands.some(plan.mayHog)) {
+        givesWay = true;
+        giveWayToConsensus();
+      }
+      loop.turn(commands);
     } catch (error) {
       ring.write(plan.fault(error));
     }
@@ -126,7 +134,6 @@ export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void>
     post({ error: packError(error) });
     return;
   }
-  giveWayToConsensus();
   port.on("message", (batch) => {
     inbox.push(batch);
     waking = true;
@@ -137,7 +144,7 @@ export async function serveLoop<In, Out>(plan: LoopPlan<In, Out>): Promise<void>
 
 /**
  * Where cores are scarce, a spinning handler would keep the main thread from the decision that is to interrupt it.
- * Only Linux sets the priority of one thread.
+ * Only Linux sets the priority of one thread, and there is no way back without privileges.
  */
 function giveWayToConsensus(): void {
   if (process.platform !== "linux") return;
