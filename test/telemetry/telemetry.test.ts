@@ -17,7 +17,8 @@ const CALLER_ID = "00f067aa0ba902b7";
 let cluster: Cluster;
 
 beforeAll(async () => {
-  cluster = await Cluster.create({ size: 2, service: packagePath("test/telemetry/service.mjs") });
+  // With voting, a call waits for its entry replica's own run. One that the faster replica answers has no stages.
+  cluster = await Cluster.create({ size: 2, voting: true, service: packagePath("test/telemetry/service.mjs") });
   const [a, b] = cluster.settings.replicas;
   // b has the SDK and no httpAddress, and a the reverse.
   cluster.configure({ replicas: [{ ...a, httpAddress: await freeAddress() }, b], queue: { perClient: 1 } });
