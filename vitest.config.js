@@ -8,7 +8,7 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     maxWorkers: 2,
-    // A process for each file would load grpc-js and the source again, which costs a tenth of the run.
+    // A process for each file would load grpc-js and the source again.
     isolate: false,
     unstubEnvs: true,
     restoreMocks: true,
