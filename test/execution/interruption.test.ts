@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from "node:fs";
 import { getPriority } from "node:os";
 import { join } from "node:path";
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { scratchFolder } from "../support/scratch.js";
 import { until } from "../support/wait.js";
 import { MODES, startBench } from "./harness.js";
@@ -23,6 +23,31 @@ async function startStuck(bench, body) {
   return position;
 }
 
+/** Stretches the milliseconds that code in the way is given, so that a busy machine cannot use them up. */
+function slowClock(times) {
+  const now = performance.now.bind(performance);
+  vi.spyOn(performance, "now").mockImplementation(() => now() / times);
+}
+
+/** Appends a job that waits for ever, and notes in `log` what it is told. `onAbort` runs within its first listener. */
+async function startListening(bench, onAbort = "() => {}") {
+  const log = join(scratchFolder(), "log");
+  const position = await startStuck(
+    bench,
+    `(tools) => new Promise(() => {
+      tools.call.context.signal.onabort = () => {
+        tools.appendFileSync("${log}", "aborted ");
+        (${onAbort})(tools);
+        tools.appendFileSync("${log}", "tidied ");
+      };
+      tools.call.on("cancelled", () => tools.appendFileSync("${log}", "cancelled"));
+      tools.appendFileSync("${log}", "");
+    })`,
+  );
+  await until("the handler listens", () => existsSync(log));
+  return { position, told: () => readFileSync(log, "utf8") };
+}
+
 const readNotes = ({ db }) => db.prepare("SELECT text FROM note").pluck().all();
 
 async function expectOvertaken(bench, position) {
@@ -36,6 +61,7 @@ describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
   test("is told, is not waited for, and cannot write while another request runs", async () => {
     const bench = await startBench({ isolated });
     const log = join(scratchFolder(), "log");
+    slowClock(10_000);
     const position = await startStuck(
       bench,
       `async ({ call, note, memory, appendFileSync }) => {
@@ -118,6 +144,39 @@ describe("isolated execution stops", () => {
     await expectOvertaken(bench, await startStuck(bench, body));
     const timers = ({ sleep }) => sleep(1).then(() => new Promise((resolve) => setImmediate(resolve, "alive")));
     expect(await bench.value(timers)).toBe("alive");
+  });
+});
+
+describe("an isolated handler is told of its interruption", () => {
+  test("although the request that displaced it is stopped before it has yielded", async () => {
+    const bench = await startBench({ isolated: true });
+    const { position, told } = await startListening(bench);
+    const mark = join(scratchFolder(), "spinning");
+    const spinning = bench.script(`({ appendFileSync }) => { appendFileSync("${mark}", ""); for (;;); }`);
+    bench.rewrite(position, [bench.job(spinning)]);
+    await until("the next handler spins", () => existsSync(mark));
+    slowClock(100);
+    bench.rewrite(position, [bench.job(bench.script(readNotes))]);
+    await bench.outcome(position);
+    await until("it is told", () => told() === "aborted tidied cancelled");
+  });
+
+  test("by listeners that get more time than its other code", async () => {
+    const bench = await startBench({ isolated: true });
+    const { position, told } = await startListening(bench, "({ burn }) => burn(400)");
+    slowClock(100);
+    bench.rewrite(position, [bench.job(bench.script(({ sleep }) => sleep(1)))]);
+    await bench.outcome(position);
+    expect(told()).toBe("aborted tidied cancelled");
+  });
+
+  test("by the event, although the signal's listener never ends", async () => {
+    const bench = await startBench({ isolated: true });
+    const { position, told } = await startListening(bench, "() => { for (;;); }");
+    slowClock(20);
+    bench.rewrite(position, [bench.job(bench.script(({ sleep }) => sleep(1)))]);
+    await bench.outcome(position);
+    expect(told()).toBe("aborted cancelled");
   });
 });
 

@@ -20,6 +20,8 @@ export interface Fence {
   ended(run: Run): void;
   open(run: Run): void;
   close(): void;
+  /** The rest of this callback tells an aborted run so. */
+  telling(): void;
   /** Inside the service's code, starts a part that must not be cut short. Throws if the run is to stop. */
   shield(): void;
   unshield(): void;
@@ -31,6 +33,7 @@ export let fence: Fence = {
   ended: nothing,
   open: nothing,
   close: nothing,
+  telling: nothing,
   shield: nothing,
   unshield: nothing,
 };
@@ -58,6 +61,22 @@ export function liveRun(): Run | undefined {
 export function soon(owner: Run | undefined, action: () => void): void {
   if (owner === currentRun()) void resolved.then(action);
   else scope.run(owner, () => void resolved.then(action));
+}
+
+/** Calls of aborted runs' listeners that have not begun. */
+const notices = new Map<() => void, Run>();
+
+function tell(run: Run, notice: () => void): void {
+  notices.set(notice, run);
+  soon(run, () => {
+    fence.telling();
+    if (notices.delete(notice)) notice();
+  });
+}
+
+/** A termination empties the microtask queue, whichever run it was meant for. */
+export function resendNotices(): void {
+  for (const [notice, run] of notices) tell(run, notice);
 }
 
 /** One attempt at one request. */
@@ -123,8 +142,8 @@ export class Run {
     if (this.state !== "running") return;
     this.state = "aborted";
     fence.ended(this);
-    if (this.#controller !== undefined) soon(this, () => this.#controller?.abort(interruption()));
-    if (this.onAbort !== undefined) soon(this, this.onAbort);
+    if (this.#controller !== undefined) tell(this, () => this.#controller?.abort(interruption()));
+    if (this.onAbort !== undefined) tell(this, this.onAbort);
   }
 
   assertLive(): void {

@@ -36,7 +36,13 @@ const POLL_MS = 1;
 /** During one long run only leftovers need watching, as its output rings the bell. */
 const QUIET_POLL_MS = 20;
 /** How long code may go on once it is in the way. Most of it yields or calls the database sooner. */
-const GRACE_MS = { running: 1, aborted: 2, finished: 1000 };
+const RUNNING_GRACE_MS = 1;
+/** The same for code of a run that has ended. Listeners tidy up, so a busy machine must not use up their time. */
+const LEFTOVER_GRACE_MS = new Map<number, number>([
+  [Gate.aborted, 2],
+  [Gate.telling, 100],
+  [Gate.finished, 1000],
+]);
 const CUT_TRIES = 200;
 const CLOSE_TIMEOUT_MS = 10_000;
 const RESOURCE_LIMITS = { maxYoungGenerationSizeMb: 12, maxOldGenerationSizeMb: 512 };
@@ -53,12 +59,13 @@ export class HandlerThread<In, Out> {
   readonly #exited: Promise<void>;
   /** The batches that the thread has not read, oldest first. */
   readonly #unread: (readonly In[])[] = [];
+  /** Since when each kind of leftover has been seen, by its gate. */
+  readonly #leftoversSince = new Map<number, number>();
   #batchesRead = 0;
   #timer: NodeJS.Timeout | undefined;
   #timerMs: number | undefined;
   #ticketSeen = 0;
   #stopAskedAt = 0;
-  #leftoverSince: number | undefined;
   #state: "starting" | "serving" | "closing" | "ended" = "starting";
 
   constructor(private readonly options: ThreadOptions<In, Out>) {
@@ -171,7 +178,7 @@ export class HandlerThread<In, Out> {
     if (read === this.#batchesRead) return;
     this.#unread.splice(0, (read - this.#batchesRead) | 0);
     this.#batchesRead = read;
-    this.#leftoverSince = undefined;
+    this.#leftoversSince.clear();
   }
 
   #stopRunInTheWay(): void {
@@ -181,7 +188,7 @@ export class HandlerThread<In, Out> {
     if (running === undefined) return;
     this.#forgetRead();
     if (Atomics.load(cells, Cell.stopTicket) === running.ticket) {
-      if (performance.now() - this.#stopAskedAt >= GRACE_MS.running) this.#cut(running.ticket);
+      if (performance.now() - this.#stopAskedAt >= RUNNING_GRACE_MS) this.#cut(running.ticket);
     } else if (this.#state === "closing" || this.#isInterrupted(running)) {
       Atomics.store(cells, Cell.stopTicket, running.ticket);
       this.#stopAskedAt = performance.now();
@@ -196,11 +203,12 @@ export class HandlerThread<In, Out> {
   /** Code of a run that has ended may hold the thread too. An empty batch shows whether it still yields. */
   #stopLeftovers(): void {
     const gate = Atomics.load(this.#shared.cells, Cell.gate);
-    if (gate !== Gate.aborted && gate !== Gate.finished) return;
+    const graceMs = LEFTOVER_GRACE_MS.get(gate);
+    if (graceMs === undefined) return;
     if (this.#unread.length === 0) this.send([]);
-    this.#leftoverSince ??= performance.now();
-    const graceMs = gate === Gate.aborted ? GRACE_MS.aborted : GRACE_MS.finished;
-    if (performance.now() - this.#leftoverSince >= graceMs) this.#cut(gate);
+    const since = this.#leftoversSince.get(gate) ?? performance.now();
+    this.#leftoversSince.set(gate, since);
+    if (performance.now() - since >= graceMs) this.#cut(gate);
   }
 
   #cut(gate: number): void {
@@ -209,6 +217,7 @@ export class HandlerThread<In, Out> {
     // A loop of awaits is behind an open gate only part of the time.
     for (let tries = 0; tries < CUT_TRIES; tries++) {
       if (Atomics.compareExchange(cells, Cell.gate, gate, Gate.cutting) !== gate) continue;
+      this.#leftoversSince.clear();
       this.#cutter.cut(this.#name, () => {
         Atomics.store(cells, Cell.gate, Gate.cut);
         Atomics.notify(cells, Cell.gate);

@@ -22,10 +22,12 @@ export const Gate = {
   aborted: -1,
   /** The leftovers of a run that has answered. */
   finished: -2,
+  /** The listeners that tell a run that it was aborted. */
+  telling: -3,
   /** Set by the main thread: a termination is on its way, and the thread must not pass the gate. */
-  cutting: -3,
+  cutting: -4,
   /** Set by the main thread: the termination has landed. */
-  cut: -4,
+  cut: -5,
 } as const;
 
 /** The run in progress. `place` is its position in History, or the id of a read. */

@@ -1,5 +1,5 @@
 import { createHook, executionAsyncResource } from "node:async_hooks";
-import { currentRun, type Fence, interruption, type Run } from "../handlers/run.js";
+import { currentRun, type Fence, interruption, type Run, resendNotices } from "../handlers/run.js";
 import { dropAsyncStack } from "../handlers/stray-errors.js";
 import { BEFORE_CUT, Cell, Gate, type Shared } from "./shared.js";
 
@@ -18,6 +18,8 @@ export class ThreadFence implements Fence {
   /** Whose code each open callback is, innermost last. */
   readonly #owners: (Run | undefined)[] = [];
   #shields = 0;
+  /** How many callbacks were open when a notice began; 0 outside one. */
+  #tellingDepth = 0;
   #gate: number = Gate.closed;
   #running: Run | undefined;
   #ticket = 0;
@@ -67,6 +69,12 @@ export class ThreadFence implements Fence {
   close(): void {
     if (this.#preparingCut) return;
     this.#owners.pop();
+    if (this.#owners.length < this.#tellingDepth) this.#tellingDepth = 0;
+    this.#publish();
+  }
+
+  telling(): void {
+    this.#tellingDepth = this.#owners.length;
     this.#publish();
   }
 
@@ -94,11 +102,16 @@ export class ThreadFence implements Fence {
   }
 
   #publish(): void {
-    const owner = this.#shields > 0 ? undefined : this.#owners.at(-1);
-    const gate = owner === undefined ? Gate.closed : owner.state === "running" ? this.#ticket : Gate[owner.state];
+    const gate = this.#gateOf(this.#shields > 0 ? undefined : this.#owners.at(-1));
     if (gate === this.#gate || this.#preparingCut) return;
     if (Atomics.compareExchange(this.#cells, Cell.gate, this.#gate, gate) === this.#gate) this.#gate = gate;
     else this.#awaitCut();
+  }
+
+  #gateOf(owner: Run | undefined): number {
+    if (owner === undefined) return Gate.closed;
+    if (owner.state === "running") return this.#ticket;
+    return this.#tellingDepth > 0 ? Gate.telling : Gate[owner.state];
   }
 
   /** Before the termination lands, this is where it does. After, it clears up what the lost stack left. */
@@ -106,8 +119,10 @@ export class ThreadFence implements Fence {
     while (Atomics.load(this.#cells, Cell.gate) === Gate.cutting) Atomics.wait(this.#cells, Cell.gate, Gate.cutting, 1);
     this.#owners.length = 0;
     this.#shields = 0;
+    this.#tellingDepth = 0;
     this.#gate = Gate.closed;
     Atomics.store(this.#cells, Cell.gate, Gate.closed);
+    resendNotices();
     this.#running?.abort();
     this.host.stopped(true);
   }
