@@ -4,8 +4,8 @@ import { type FileHandle, open } from "node:fs/promises";
 import { decode, encode, struct, text, uint } from "../base/codec.js";
 import { messageOf, UserError } from "../base/errors.js";
 
-// A backup is the state's SQLite file, followed by: its label, the SHA-256 of both, the label's length, the format's
-// version and the mark. SQLite ignores what follows its last page, so any tool can read a backup as it is.
+// A backup is the state's SQLite file, followed by: its label, a SHA-256, the label's length, the format's version
+// and the mark. SQLite ignores what follows its last page, so any tool can read a backup as it is.
 
 export interface BackupLabel {
   readonly cluster: string;
@@ -31,7 +31,7 @@ export async function sealBackup(file: string, label: BackupLabel): Promise<void
   numbers.writeUInt32LE(encoded.length, 0);
   numbers.writeUInt32LE(FORMAT_VERSION, 4);
   await withFile(file, "a", async (handle) => {
-    await handle.appendFile(Buffer.concat([encoded, hash.update(encoded).digest(), numbers, MARK]));
+    await handle.appendFile(Buffer.concat([encoded, sumOf(hash, encoded), numbers, MARK]));
     await handle.sync();
   });
 }
@@ -44,8 +44,15 @@ export function isBackup(file: string): Promise<boolean> {
 export async function unpackBackup(file: string, toFile: string): Promise<BackupLabel> {
   const { label, sum, stateBytes } = await withFile(file, "r", (handle) => readEnding(file, handle));
   const hash = await withFile(toFile, "w", (copy) => copyHashing(file, stateBytes, copy));
-  if (!hash.update(label).digest().equals(sum)) throw new UserError(`${file} is damaged: it fails its checksum`);
+  if (!sumOf(hash, label).equals(sum)) throw new UserError(`${file} is damaged: it fails its checksum`);
   return decode(labelCodec, label);
+}
+
+/** The length is in the sum too: a wrong one would move the border between the state and the label unnoticed. */
+function sumOf(state: Hash, label: Buffer): Buffer {
+  const length = Buffer.alloc(4);
+  length.writeUInt32LE(label.length);
+  return state.update(label).update(length).digest();
 }
 
 async function readEnding(

@@ -22,8 +22,8 @@ export function isCorruptLog(error: unknown): boolean {
 
 const FORMAT_VERSION = 1;
 const SCHEMA = `
-  CREATE TABLE replica (round INTEGER NOT NULL, trusted INTEGER NOT NULL);
-  INSERT INTO replica VALUES (0, 0);
+  CREATE TABLE replica (round INTEGER NOT NULL, trusted INTEGER NOT NULL, checksum INTEGER NOT NULL);
+  INSERT INTO replica VALUES (0, 0, ${checksumOf([0, 0])});
   CREATE TABLE checkpoint (only INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, value BLOB NOT NULL);
   -- Every row but the last is decided. The last is only accepted, unless its round is NULL.
   CREATE TABLE instance (number INTEGER PRIMARY KEY, round INTEGER, checksum INTEGER NOT NULL, value BLOB NOT NULL);
@@ -44,16 +44,20 @@ export interface Retention {
 
 export const DEFAULT_RETENTION: Retention = { alwaysBytes: 64 * MiB, atMostBytes: 2048 * MiB };
 
-interface InstanceRow {
-  readonly number: number;
-  readonly round: number | null;
+interface CheckedRow {
   readonly checksum: number;
   readonly value: Buffer;
+}
+
+interface InstanceRow extends CheckedRow {
+  readonly number: number;
+  readonly round: number | null;
 }
 
 interface ReplicaRow {
   readonly round: number;
   readonly trusted: number;
+  readonly checksum: number;
 }
 
 /**
@@ -102,14 +106,17 @@ export class SqliteLog implements Log {
     const covered = checkpoint?.instance ?? 0;
     const last = this.#db.prepare<[], InstanceRow>("SELECT * FROM instance ORDER BY number DESC LIMIT 1").get();
     const common = { round, trusted: trusted === 1, checkpoint };
-    if (last === undefined || last.number <= covered) return { ...common, decided: covered, accepted: undefined };
+    if (last === undefined) return { ...common, decided: covered, accepted: undefined };
+    // Checked first, since its number and its round say how far the log goes.
+    const value = decisionOf(last);
+    if (last.number <= covered) return { ...common, decided: covered, accepted: undefined };
     if (last.round === null) return { ...common, decided: last.number, accepted: undefined };
-    return { ...common, decided: last.number - 1, accepted: { round: last.round, value: decisionOf(last) } };
+    return { ...common, decided: last.number - 1, accepted: { round: last.round, value } };
   }
 
   checkpoint(): Checkpoint | undefined {
-    const row = this.#db.prepare<[], Pick<InstanceRow, "checksum" | "value">>("SELECT * FROM checkpoint").get();
-    return row && checked(checkpointCodec, row.value, 0, row.checksum, "the checkpoint");
+    const row = this.#db.prepare<[], CheckedRow>("SELECT * FROM checkpoint").get();
+    return row && checked(checkpointCodec, row, [], "the checkpoint");
   }
 
   write(records: readonly StoreRecord<Decision>[]): void {
@@ -163,7 +170,7 @@ export class SqliteLog implements Log {
   /** Takes over another's checkpoint and writes `records`, durably and at once. `round` is that other replica's. */
   install(checkpoint: Checkpoint, round: number, records: readonly StoreRecord<Decision>[] = []): void {
     this.#db.transaction(() => {
-      this.#db.prepare("UPDATE replica SET round = max(round, ?)").run(round);
+      this.#changeReplica({ round: Math.max(round, this.#replicaRow().round) });
       this.#write(records);
       this.#replaceThrough(checkpoint.instance, checkpoint);
     })();
@@ -189,19 +196,13 @@ export class SqliteLog implements Log {
 
   #writer(): (records: readonly StoreRecord<Decision>[]) => void {
     const put = this.#db.prepare("INSERT OR REPLACE INTO instance VALUES (?, ?, ?, ?)");
-    const setRound = this.#db.prepare("UPDATE replica SET round = ?");
-    const setTrusted = this.#db.prepare("UPDATE replica SET trusted = ?");
     const writeOne = (record: StoreRecord<Decision>): void => {
-      if (record.type === "round") setRound.run(record.round);
-      else if (record.type === "trusted") setTrusted.run(record.trusted ? 1 : 0);
+      if (record.type === "round") this.#changeReplica({ round: record.round });
+      else if (record.type === "trusted") this.#changeReplica({ trusted: record.trusted ? 1 : 0 });
       else {
         const value = encode(decisionCodec, record.value);
-        put.run(
-          record.instance,
-          record.type === "accepted" ? record.round : null,
-          checksumOf(value, record.instance),
-          value,
-        );
+        const round = record.type === "accepted" ? record.round : null;
+        put.run(record.instance, round, checksumOf([record.instance, round], value), value);
       }
     };
     const writeAll = this.#db.transaction((records: readonly StoreRecord<Decision>[]) => records.forEach(writeOne));
@@ -210,7 +211,7 @@ export class SqliteLog implements Log {
 
   #replaceThrough(instance: number, checkpoint: Checkpoint): void {
     const encoded = encode(checkpointCodec, checkpoint);
-    this.#db.prepare("INSERT OR REPLACE INTO checkpoint VALUES (1, ?, ?)").run(checksumOf(encoded, 0), encoded);
+    this.#db.prepare("INSERT OR REPLACE INTO checkpoint VALUES (1, ?, ?)").run(checksumOf([], encoded), encoded);
     this.#db.prepare("DELETE FROM instance WHERE number <= ?").run(instance);
     this.#findOldest();
   }
@@ -223,7 +224,14 @@ export class SqliteLog implements Log {
   #replicaRow(): ReplicaRow {
     const row = this.#db.prepare<[], ReplicaRow>("SELECT * FROM replica").get();
     if (row === undefined) throw new CorruptLogError("the replica's row is missing");
-    return row;
+    if (checksumOf([row.round, row.trusted]) === row.checksum) return row;
+    throw new CorruptLogError("the replica's row fails its checksum");
+  }
+
+  #changeReplica(change: Partial<ReplicaRow>): void {
+    const { round, trusted } = { ...this.#replicaRow(), ...change };
+    const update = this.#db.prepare("UPDATE replica SET round = ?, trusted = ?, checksum = ?");
+    update.run(round, trusted, checksumOf([round, trusted]));
   }
 }
 
@@ -240,21 +248,22 @@ function prepareFile(db: Database.Database, file: string): void {
   }
 }
 
-/** Starts from the instance's number, so that a row in the wrong place is caught too. */
-function checksumOf(value: Buffer, instance: number): number {
-  return crc32(value, instance % 2 ** 32);
+/** Over every column of a row: a changed round could undo a decision as surely as a changed value. */
+function checksumOf(numbers: readonly (number | null)[], value?: Buffer): number {
+  const start = crc32(JSON.stringify(numbers));
+  return value === undefined ? start : crc32(value, start);
 }
 
-function decisionOf({ number, checksum, value }: InstanceRow): Decision {
-  return checked(decisionCodec, value, number, checksum, `instance ${number}`);
+function decisionOf(row: InstanceRow): Decision {
+  return checked(decisionCodec, row, [row.number, row.round], `instance ${row.number}`);
 }
 
-function checked<T>(codec: Codec<T>, data: Buffer, instance: number, checksum: number, what: string): T {
-  if (!Buffer.isBuffer(data) || checksumOf(data, instance) !== checksum) {
+function checked<T>(codec: Codec<T>, { value, checksum }: CheckedRow, numbers: (number | null)[], what: string): T {
+  if (!Buffer.isBuffer(value) || checksumOf(numbers, value) !== checksum) {
     throw new CorruptLogError(`${what} fails its checksum`);
   }
   try {
-    return decode(codec, data);
+    return decode(codec, value);
   } catch (error) {
     throw error instanceof DecodeError ? new CorruptLogError(`${what} cannot be read: ${error.message}`) : error;
   }

@@ -48,6 +48,26 @@ test("the log gives back what was written, and any changed byte of a row is a Co
   fc.assert(property, { numRuns: 15 });
 });
 
+test.each([
+  "UPDATE instance SET round = 2",
+  "UPDATE instance SET round = NULL",
+  "UPDATE replica SET round = 2",
+  "UPDATE replica SET trusted = 1",
+])("a promise or a vote that has changed is a CorruptLogError: %s", (damage) => {
+  const file = join(scratchFolder(), "log.db");
+  const written = openLog(file);
+  written.write([
+    { type: "round", round: 3 },
+    { type: "accepted", instance: 1, round: 3, value: decision(0, [], 1) },
+  ]);
+  expect(written.load()).toMatchObject({ round: 3, trusted: false, accepted: { round: 3 } });
+  written.close();
+  edit(file, damage);
+  const damaged = openLog(file);
+  expect(() => damaged.load()).toThrow(CorruptLogError);
+  damaged.close();
+});
+
 test("compaction keeps the tail that a snapshot's receiver needs, but not without bound", () => {
   const log = openLog(join(scratchFolder(), "log.db"), { alwaysBytes: 10_000, atMostBytes: 100_000 });
   const growTo = (last) => {
@@ -116,9 +136,13 @@ test("a backup gives back its state and label, and is refused when changed, cut 
         .then(() => {}),
     ),
   );
-  const newer = Buffer.from(sealed);
-  newer.writeUInt32LE(2, sealed.lastIndexOf("eropsar backup") - 4);
-  await expect(unpack(newer)).rejects.toThrow(/format 2.*upgrade eropsar/);
+  const [lengthAt, formatAt] = [8, 4].map((before) => sealed.lastIndexOf("eropsar backup") - before);
+  const changed = (at, number) => Buffer.from(sealed).fill(number, at, at + 1);
+  // A wrong length only moves the border between the state and the label.
+  for (let length = 0; length < 40; length++) {
+    if (length !== sealed[lengthAt]) await expect(unpack(changed(lengthAt, length))).rejects.toThrow(/is damaged/);
+  }
+  await expect(unpack(changed(formatAt, 2))).rejects.toThrow(/format 2.*upgrade eropsar/);
 });
 
 test("a download whose chunks are damaged, lost or repeated fails, and resumes to the exact file", async () => {
