@@ -10,6 +10,8 @@ export default defineConfig({
     maxWorkers: 2,
     // A process for each file would load grpc-js and the source again.
     isolate: false,
+    // No test needs an outside host, and reading these adds 0.1 s to each of the hundreds of processes that tests start.
+    env: { NODE_EXTRA_CA_CERTS: "" },
     unstubEnvs: true,
     restoreMocks: true,
   },

@@ -12,7 +12,8 @@ export const ODD_LEDGER = here("odd-ledger.mjs");
 
 /** Load on the cluster. `finish` demands that no call failed, and that the ledger has each of its lines once. */
 export function underLoad(cluster, client = cluster.client()) {
-  const writers = startWriters(client, { count: 2 });
+  // Without pauses they would take the cores from the commands and replicas that the test starts.
+  const writers = startWriters(client, { count: 2, meanPauseMs: 50 });
   onTestFinished(() => {
     void writers.stop();
   });

@@ -1,7 +1,11 @@
 import { call } from "./cluster.js";
+import { sleep } from "./wait.js";
 
 /** Callers that append lines of their own to the ledger, one after another, until `stop` or a bound. */
-export function startWriters(client, { count = 8, linesEach = 20_000, padding = Buffer.alloc(0) } = {}) {
+export function startWriters(
+  client,
+  { count = 8, linesEach = 20_000, padding = Buffer.alloc(0), meanPauseMs = 0 } = {},
+) {
   const acknowledged = [];
   const failures = [];
   let stopping = false;
@@ -13,6 +17,7 @@ export function startWriters(client, { count = 8, linesEach = 20_000, padding = 
         () => acknowledged.push(text),
         (error) => failures.push(error),
       );
+      if (meanPauseMs > 0) await sleep(Math.random() * 2 * meanPauseMs);
     }
   });
   return {
