@@ -4,6 +4,7 @@ import { chmodSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "
 import { dirname, join } from "node:path";
 import { onTestFinished } from "vitest";
 import { packagePath } from "../../src/base/package-path.js";
+import { SHORT_LIVED } from "../support/node-flags.js";
 import { scratchFolder } from "../support/scratch.js";
 
 export const deployed = (name) => readFileSync(packagePath(`deploy/${name}`), "utf8");
@@ -38,7 +39,8 @@ export class Site {
     await once(holder.stdout, "readable");
     if (holder.stdout.read() === null) throw new Error("cannot make user, mount and network namespaces");
     site.enter = ["-t", String(holder.pid), "-U", "-m", "-n", "--preserve-credentials", `--wd=${site.root}`];
-    site.write("/bin/eropsar", `#!/bin/sh\nexec "${process.execPath}" "${packagePath("dist/cli/main.js")}" "$@"\n`);
+    const node = `"${process.execPath}" ${SHORT_LIVED.join(" ")}`;
+    site.write("/bin/eropsar", `#!/bin/sh\nexec ${node} "${packagePath("dist/cli/main.js")}" "$@"\n`);
     chmodSync(join(site.root, "bin/eropsar"), 0o755);
     return site;
   }

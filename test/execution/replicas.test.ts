@@ -71,6 +71,7 @@ describe("three isolated replicas in different zones and languages", () => {
 
   beforeAll(async () => {
     cluster = await Cluster.create({ service: LAB });
+    cluster.nodeFlags = [];
     for (const id of cluster.ids) cluster.start(id, { env: PLACES[id] });
     await cluster.ready();
     await cluster.setPriorities({ urgent: 1, slow: 9 });

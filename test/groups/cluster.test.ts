@@ -10,6 +10,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { packagePath } from "../../src/base/package-path.js";
 import { connectGroups } from "../../src/groups/index.js";
 import { Cluster, call, eropsar, serviceClient } from "../support/cluster.js";
+import { SHORT_LIVED } from "../support/node-flags.js";
 import { until } from "../support/wait.js";
 
 const Groups = serviceClient(packagePath("proto/groups.proto"), "eropsar.groups.v1.Groups");
@@ -61,7 +62,7 @@ const refusal = (code, text) => ({ code, message: expect.stringMatching(text) })
 /** An `eropsar group join` process. */
 function joinProcess(group, id, ...flags) {
   const args = ["group", "join", group, "--config", cluster.configFile, "--via", id, "--as", id, ...flags];
-  const child = spawn(process.execPath, [packagePath("dist/cli/main.js"), ...args]);
+  const child = spawn(process.execPath, [...SHORT_LIVED, packagePath("dist/cli/main.js"), ...args]);
   onTestFinished(() => void child.kill("SIGKILL"));
   const joined = { child, lines: [], notes: [], ended: once(child, "close").then(([code]) => code) };
   child.stdin.on("error", () => {});

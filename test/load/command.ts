@@ -1,12 +1,13 @@
 import { spawn } from "node:child_process";
 import { resolve } from "node:path";
 import { onTestFinished } from "vitest";
+import { SHORT_LIVED } from "../support/node-flags.js";
 
 const MAIN = resolve("dist/cli/main.js");
 
 /** Starts eropsar. `output` grows as it prints, and `ended` gives its exit code with all that it printed. */
 export function launch(args, options = {}) {
-  const child = spawn(process.execPath, [MAIN, ...args], options);
+  const child = spawn(process.execPath, [...SHORT_LIVED, MAIN, ...args], options);
   const output = { stdout: "", stderr: "" };
   child.stdout.on("data", (data) => (output.stdout += data));
   child.stderr.on("data", (data) => (output.stderr += data));

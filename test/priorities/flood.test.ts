@@ -1,7 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { status } from "@grpc/grpc-js";
 import { expect, test } from "vitest";
-import { call, startCluster } from "../support/cluster.js";
+import { call, testCluster } from "../support/cluster.js";
 import { sleep } from "../support/wait.js";
 import { GATE, Gate } from "./gate.js";
 
@@ -15,7 +15,10 @@ const MAX_GROWTH_MIB = 160;
 test(`ten times capacity for ${SECONDS} s leaves memory bounded, and the group recovers by itself`, {
   timeout: 60_000 + 2000 * SECONDS,
 }, async () => {
-  const cluster = await startCluster({ service: GATE, queue: { requests: 32 } });
+  const cluster = await testCluster({ service: GATE, queue: { requests: 32 } });
+  cluster.nodeFlags = [];
+  for (const id of cluster.ids) cluster.start(id);
+  await cluster.ready();
   const [client, urgentClient] = ["a", "a"].map((id) => cluster.plainClient(id, Gate));
   const pids = cluster.ids.map((id) => String(cluster.processes.get(id).child.pid));
   const residentMiB = () =>

@@ -13,6 +13,7 @@ import { AdminClient } from "../../src/cli/admin-client.js";
 import { verify } from "../../src/cli/verification.js";
 import { clientInterceptor } from "../../src/client/index.js";
 import { loadConfig } from "../../src/config/config.js";
+import { SHORT_LIVED } from "./node-flags.js";
 import { freeAddress } from "./ports.js";
 import { until } from "./wait.js";
 
@@ -44,9 +45,14 @@ export function call(client, method, request = {}, { clientId, requestId, timeou
 /** Runs the eropsar command. */
 export function eropsar(args, options = {}) {
   return new Promise((resolve) => {
-    execFile(process.execPath, [MAIN, ...args], { timeout: 55_000, ...options }, (error, stdout, stderr) => {
-      resolve({ code: error ? error.code : 0, stdout, stderr });
-    });
+    execFile(
+      process.execPath,
+      [...SHORT_LIVED, MAIN, ...args],
+      { timeout: 55_000, ...options },
+      (error, stdout, stderr) => {
+        resolve({ code: error ? error.code : 0, stdout, stderr });
+      },
+    );
   });
 }
 
@@ -62,6 +68,8 @@ export class Cluster {
   /** Every line that each replica has printed, over all its starts. */
   output = new Map();
   clients = [];
+  /** A test of memory, or of stopping optimised code, empties this. */
+  nodeFlags = SHORT_LIVED;
 
   /** Writes the configuration and starts nothing. `settings` are configuration keys; the service is the ledger's. */
   static async create({ size = 3, ...settings } = {}) {
@@ -96,6 +104,7 @@ export class Cluster {
     const [program, ...rest] = [
       ...wrapper,
       process.execPath,
+      ...this.nodeFlags,
       MAIN,
       "serve",
       "--config",
