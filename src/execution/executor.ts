@@ -241,7 +241,7 @@ export class Executor {
     const messages = key === undefined ? 0 : checksumOfMessages(call.messages);
     const repeat = key === undefined ? undefined : this.#answerRepeat(call, this.#table.find(key), method, messages);
     if (repeat !== undefined) {
-      this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat), startedAt);
+      this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat), 0, startedAt);
       return;
     }
 
@@ -253,7 +253,7 @@ export class Executor {
       this.#running = undefined;
       const reply = replyWith(result);
       if (key !== undefined) this.#table.add({ key, position, method, messages, reply });
-      this.#executed(position, reply, startedAt);
+      this.#executed(position, reply, this.machine.writes ?? 0, startedAt);
       if (!this.#resuming) this.host.resumeIn(0);
     });
   }
@@ -277,9 +277,9 @@ export class Executor {
     return this.#lastMethod.checksum;
   }
 
-  #executed(position: number, reply: Buffer, startedAt: number): void {
+  #executed(position: number, reply: Buffer, writes: number, startedAt: number): void {
     const runMicros = Math.round((this.host.now() - startedAt) * 1000);
-    this.host.report({ type: "executed", version: this.#version, position, reply, runMicros });
+    this.host.report({ type: "executed", version: this.#version, position, reply, writes, runMicros });
   }
 }
 

@@ -35,6 +35,8 @@ export interface Machine {
   readonly holdsEffects?: boolean;
   /** A commit now would hold up the executor, so one that nobody needs yet is put off. */
   readonly commitWouldWait?: boolean;
+  /** A checksum of the writes that the last run to end has left; 0 for none. */
+  readonly writes?: number;
   /** The last commit, with its chunks in order. Called once, before anything else. */
   load(): { readonly position: number; readonly forgotten: number; readonly chunks: Iterable<ReplyChunk> };
   /**

@@ -39,6 +39,8 @@ export type Report =
       readonly version: number;
       readonly position: number;
       readonly reply: Buffer;
+      /** A checksum of the writes that it has left; 0 for none. */
+      readonly writes: number;
       /** How long the run took, in whole microseconds. */
       readonly runMicros: number;
     }

@@ -17,6 +17,7 @@ function asError(error: unknown): Error {
 
 /** The executor's Machine over a state file. */
 export class StateMachine implements Machine {
+  writes = 0;
   #running: Run | undefined;
 
   constructor(
@@ -95,6 +96,7 @@ export class StateMachine implements Machine {
     if (result instanceof Error) return result;
     try {
       const outcome = result.code === Code.ok ? (this.#commitFailure() ?? result) : result;
+      this.writes = outcome.code === Code.ok ? (this.#running?.writes ?? 0) : 0;
       this.#running = undefined;
       this.connection.endRun(outcome.code === Code.ok);
       if (outcome.code !== Code.ok) this.adapter.rolledBack();

@@ -17,6 +17,7 @@ export class SavedState {
   save(state: Buffer): void {
     if (this.#last?.equals(state)) return;
     this.connection.writable().statement("REPLACE INTO _eropsar_processor VALUES (1, ?)").run(state);
+    this.connection.wrote("state", [state]);
     this.#last = state;
   }
 }

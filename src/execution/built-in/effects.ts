@@ -66,6 +66,7 @@ export function recordEffect(connection: Connection, effects: Effects, run: Run,
         "INSERT INTO _eropsar_effects VALUES (:key, :name, :priority, :time, 'waiting', :time, 0, '', :payload)",
       )
       .run({ key, name, priority, time, payload });
+    state.wrote("effect", [key, name, payload]);
     state.holdsEffects = true;
     return key;
   });

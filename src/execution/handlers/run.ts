@@ -84,6 +84,8 @@ export class Run {
   state: "running" | "finished" | "aborted" = "running";
   /** How often the handler has read the clock. */
   clockReads = 0;
+  /** A checksum of what it has written. */
+  writes = 0;
   onAbort: (() => void) | undefined;
   /** Set by an adapter whose state can hold effects. */
   recordEffect: ((run: Run, name: string, payload: unknown) => string) | undefined;

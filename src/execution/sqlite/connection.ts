@@ -3,6 +3,7 @@ import { currentRun, fence, RefusedError, type Run } from "../handlers/run.js";
 import { isLocalFault } from "./faults.js";
 import { bindsNow, indexedDateFunctions, replaceSqlFunctions } from "./sql-functions.js";
 import type { Control, Plan } from "./sql-plan.js";
+import { withWrite } from "./write-checksum.js";
 
 const NONE: readonly string[] = [];
 
@@ -46,6 +47,11 @@ export abstract class Connection {
    */
   willStore(parameters: readonly unknown[]): void {
     if (bindsNow(parameters)) this.#timeless = indexedDateFunctions(this.native);
+  }
+
+  /** Call after each write that succeeded, with all that decides what it wrote. */
+  wrote(sql: string, parameters: readonly unknown[]): void {
+    if (this.run !== undefined) this.run.writes = withWrite(this.run.writes, sql, parameters);
   }
 
   /** Call after a statement that has told what last_insert_rowid() is now. */

@@ -115,18 +115,24 @@ export class GuardedStatement {
       const native = this.#compiled();
       connection.before(this.#plan, this.#writes, how === "iterate");
       if (this.#writes) connection.willStore(this.#bound ?? parameters);
-      if (how === "get") return native.get(...parameters);
-      if (how === "all") return native.all(...parameters);
-      if (how === "iterate") return guardIterator(connection, native.iterate(...parameters), this);
-      const result = native.run(...parameters);
-      if (this.#writes) connection.sawRowid(result.lastInsertRowid);
-      else result.lastInsertRowid = 0;
+      const result = this.#call(native, how, parameters);
+      if (this.#writes) connection.wrote(this.#plan.sql, this.#bound ?? parameters);
       return result;
     } catch (error) {
       throw connection.failed(error);
     } finally {
       connection.leave();
     }
+  }
+
+  #call(native: Native, how: "run" | "get" | "all" | "iterate", parameters: unknown[]): unknown {
+    if (how === "get") return native.get(...parameters);
+    if (how === "all") return native.all(...parameters);
+    if (how === "iterate") return guardIterator(this.#connection, native.iterate(...parameters), this);
+    const result = native.run(...parameters);
+    if (this.#writes) this.#connection.sawRowid(result.lastInsertRowid);
+    else result.lastInsertRowid = 0;
+    return result;
   }
 }
 

@@ -33,7 +33,7 @@ export const commandsCodec = list(
 );
 
 export const reportCodec = union<Report>({
-  executed: { version: uint, position: uint, reply: bytes, runMicros: uint },
+  executed: { version: uint, position: uint, reply: bytes, writes: uint, runMicros: uint },
   committed: { position: uint },
   digest: { position: uint, digest: text },
   recalled: { query: uint, reply: optional(bytes), forgotten: uint },
