@@ -102,6 +102,8 @@ export function isSystemMethod(method: string): boolean {
   return method.startsWith("eropsar:");
 }
 
+export const MIGRATE = "eropsar:migrate";
+
 /** A system method whose name starts so is committed when any other request would be, and not at once. */
 export const LAZY_SYSTEM_PREFIX = "eropsar:lazy:";
 

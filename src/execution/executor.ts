@@ -2,7 +2,17 @@ import { crc32 } from "node:zlib";
 import { assert, present } from "../base/assert.js";
 import { decode, encode } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
-import { type Call, Code, callCodec, commitsAtOnce, type Outcome, refusal, replyCodec } from "./call.js";
+import {
+  type Call,
+  Code,
+  callCodec,
+  commitsAtOnce,
+  MIGRATE,
+  methodOf,
+  type Outcome,
+  refusal,
+  replyCodec,
+} from "./call.js";
 import type { Machine } from "./machine.js";
 import type { Command, Job, Report, RequestName } from "./protocol.js";
 import {
@@ -202,6 +212,8 @@ export class Executor {
     const last = this.#started.at(-1) ?? this.#lastSettled;
     if (last === undefined) return false;
     if (commitsAtOnce(last.method) || this.#lep - this.#committed >= MAX_UNCOMMITTED) return true;
+    // SQLite switches foreign keys only between transactions, and a migration may need them off.
+    if (next !== undefined && methodOf(next.body) === MIGRATE) return true;
     if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
     const lessUrgentIsNext = next !== undefined && next.priority > last.job.priority;
     if (lessUrgentIsNext && (this.options.sharesThread || this.machine.holdsEffects)) return true;

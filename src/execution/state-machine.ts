@@ -1,13 +1,13 @@
 import { messageOf } from "../base/errors.js";
 import { type StateAdapter, unknownMethod } from "./adapters/adapter.js";
-import { type Call, Code, failure, isSystemMethod, type Outcome } from "./call.js";
+import { type Call, Code, failure, isSystemMethod, MIGRATE, type Outcome } from "./call.js";
 import type { Chores } from "./chores/chores.js";
 import { Run } from "./handlers/run.js";
 import type { Circumstances, Commit, Machine, ReplyChunk } from "./machine.js";
 import { isLocalFault } from "./sqlite/faults.js";
 import { readMeta } from "./sqlite/state-file.js";
 import type { WriteConnection } from "./sqlite/write-connection.js";
-import { MIGRATE, SYSTEM_METHODS } from "./system-methods.js";
+import { SYSTEM_METHODS } from "./system-methods.js";
 
 const NO_MESSAGE = Buffer.alloc(0);
 
@@ -89,7 +89,7 @@ export class StateMachine implements Machine {
     const method = SYSTEM_METHODS.get(call.method);
     if (method === undefined) throw unknownMethod(call.method);
     if (call.method === MIGRATE) this.adapter.reset();
-    return method.apply(call.messages[0] ?? NO_MESSAGE, this.connection, circumstances);
+    return method.apply(call.messages[0] ?? NO_MESSAGE, this.connection, circumstances, call);
   }
 
   #end(result: Outcome | Error): Outcome | Error {

@@ -7,7 +7,7 @@ export interface SystemMethod {
   /** Its tables: CREATE TABLE IF NOT EXISTS, with names that start with _eropsar_. */
   readonly schema: string;
   /** Must be deterministic. An outcome other than OK leaves no writes; an exception is a fault of this replica. */
-  apply(message: Buffer, state: WriteConnection, circumstances: Circumstances): Outcome;
+  apply(message: Buffer, state: WriteConnection, circumstances: Circumstances, call: Call): Outcome;
 }
 
 export function callWith(method: string, message: Buffer): Call {

@@ -3,11 +3,10 @@ import { messageOf } from "../base/errors.js";
 import { EFFECT_METHODS } from "./built-in/effect-table.js";
 import { GROUPS, groupTable } from "./built-in/group-table.js";
 import { SAVE_VISITS, saveVisits } from "./built-in/visit-table.js";
-import { type Call, Code, failure, success } from "./call.js";
+import { type Call, Code, failure, MIGRATE, success } from "./call.js";
 import { isLocalFault } from "./sqlite/faults.js";
 import { callWith, type SystemMethod } from "./system-method.js";
 
-export const MIGRATE = "eropsar:migrate";
 export const PRIORITIES = "eropsar:priorities";
 export const DIGEST = "eropsar:digest";
 

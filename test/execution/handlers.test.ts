@@ -183,6 +183,7 @@ describe("loading a module", () => {
     await bench.settle(migrateCall({ index: 0, sql: migrations[0] }));
     expect(await bench.value("")).toBe(1);
     expect((await bench.run(bench.script("", "Callback"))).details).toBe("no such table: newer");
+    await bench.commit();
     await bench.settle(migrateCall({ index: 1, sql: migrations[1] }));
     expect((await bench.run(bench.script("", "Callback"))).value).toBe(7);
   });

@@ -4,7 +4,7 @@ import type { Call } from "../call.js";
 import { type Handler, invoke } from "../handlers/invoke.js";
 import type { Run } from "../handlers/run.js";
 import { containStrayErrors } from "../handlers/stray-errors.js";
-import { buildHandlers } from "../loading/build-handlers.js";
+import { buildHandlers, defineFunctions } from "../loading/build-handlers.js";
 import type { LoadedModule } from "../loading/read-module.js";
 import type { Connection } from "../sqlite/connection.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
@@ -20,6 +20,7 @@ export class SqliteAdapter implements StateAdapter {
     private readonly connection: Connection,
   ) {
     containStrayErrors();
+    connection.defineFunctions = () => defineFunctions(loaded, connection);
   }
 
   start(call: Call, run: Run): void {

@@ -9,9 +9,8 @@ import type { LoadedModule } from "./read-module.js";
 
 /** Calls the module's `services` factory on a connection, and returns its handlers by gRPC path. */
 export function buildHandlers(loaded: LoadedModule, connection: Connection): Map<string, Handler> {
-  const services = callFactory(loaded, connection);
+  const services = servicesOf(loaded, connection);
   if (isThenable(services)) {
-    services.then(undefined, () => {});
     throw new UserError("services() must not be async; await at the top of the module instead");
   }
   if (typeof services !== "object" || services === null || Object.keys(services).length === 0) {
@@ -32,12 +31,36 @@ export function buildHandlers(loaded: LoadedModule, connection: Connection): Map
   return new Map(handlers.map((handler) => [handler.definition.path, handler]));
 }
 
-function callFactory({ module, migrations }: LoadedModule, connection: Connection): unknown {
-  connection.migrationsPending = countMigrations(connection.native) < migrations.length;
+/** Calls the factory only for the SQL functions that it defines. It may stumble over a table that is still to come. */
+export function defineFunctions(loaded: LoadedModule, connection: Connection): void {
+  try {
+    callFactory(loaded, connection, true);
+  } catch (error) {
+    if (isLocalFault(error)) throw error;
+  }
+}
+
+function servicesOf(loaded: LoadedModule, connection: Connection): unknown {
+  const migrationsPending = countMigrations(connection.native) < loaded.migrations.length;
+  try {
+    return callFactory(loaded, connection, migrationsPending);
+  } catch (error) {
+    if (!/(unknown|no such) function/.test(messageOf(error))) throw error;
+    // It may prepare a statement before it defines a function that the table's index needs. That works after a
+    // migration, which leaves the function defined, so it must also work after a restart.
+    defineFunctions(loaded, connection);
+    return callFactory(loaded, connection, migrationsPending);
+  }
+}
+
+function callFactory({ module }: LoadedModule, connection: Connection, migrationsPending: boolean): unknown {
+  connection.migrationsPending = migrationsPending;
   connection.native.defaultSafeIntegers(false);
   connection.building = true;
   try {
-    return module.services?.({ db: guardedDatabase(connection) });
+    const services = module.services?.({ db: guardedDatabase(connection) });
+    if (isThenable(services)) services.then(undefined, () => {});
+    return services;
   } catch (error) {
     if (isLocalFault(error)) throw error;
     throw new UserError(`services() failed: ${messageOf(error)}`, { cause: error });

@@ -13,7 +13,7 @@ import { openForReading, openForWriting } from "../sqlite/state-file.js";
 import { WriteConnection } from "../sqlite/write-connection.js";
 import { StateMachine } from "../state-machine.js";
 import { migrateCall } from "../system-methods.js";
-import { buildHandlers } from "./build-handlers.js";
+import { buildHandlers, defineFunctions } from "./build-handlers.js";
 import type { MethodDefinition } from "./protos.js";
 import type { LoadedModule } from "./read-module.js";
 
@@ -63,6 +63,7 @@ function methodsOf(loaded: LoadedModule, connection: Connection): MethodDefiniti
 function dryRunOn(loaded: LoadedModule, file: string, inspect?: Inspect): MethodDefinition[] {
   const connection = new WriteConnection(openForWriting(file, []));
   try {
+    connection.defineFunctions = () => defineFunctions(loaded, connection);
     const machine = new StateMachine(connection, { start() {}, rolledBack() {}, reset() {}, close() {} });
     const circumstances = { clientId: "", priority: 1, time: Date.now(), seed: randomBytes(16) };
     for (const [index, sql] of loaded.migrations.entries()) {

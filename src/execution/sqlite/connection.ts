@@ -13,6 +13,8 @@ export abstract class Connection {
   building = false;
   /** The state lacks some of the service's migrations, so a statement may not compile yet. */
   migrationsPending = false;
+  /** Makes the service's own SQL functions known, for a migration that uses them. */
+  defineFunctions: () => void = () => {};
   protected run: Run | undefined;
   /** The service's own open savepoints, outermost first. BEGIN has no name. */
   protected readonly savepoints: (string | undefined)[] = [];

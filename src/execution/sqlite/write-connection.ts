@@ -103,6 +103,7 @@ export class WriteConnection extends Connection {
 
   /** Runs a migration as part of the run. */
   migrate(sql: string): void {
+    this.defineFunctions();
     for (const plan of planScript(sql, "migration")) {
       if (plan.control !== undefined) {
         this.control(plan.control);
