@@ -4,6 +4,7 @@ import { messageOf, UserError } from "../base/errors.js";
 import { withoutRollbackClauses } from "./sqlite/sql-plan.js";
 import { tokenize } from "./sqlite/sql-tokens.js";
 import { addOwnTables, checkPages } from "./sqlite/state-file.js";
+import { clockReaders, holdToTheRule } from "./sqlite/stored-dates.js";
 
 /** Makes a state at position 0 from a copy of a user's SQLite file. The service's migrations will run on top of it. */
 export async function importState(existingFile: string, stateFile: string): Promise<void> {
@@ -42,6 +43,7 @@ function adopt(file: string): void {
     const broken = native.prepare<[], { table: string; parent: string }>("PRAGMA foreign_key_check").get();
     if (broken) throw new Error(`a row of ${broken.table} refers to a missing row of ${broken.parent}`);
     addOwnTables(native);
+    holdToTheRule(native, clockReaders(native));
     native.unsafeMode().pragma("writable_schema = ON");
     const rewrite = native.prepare("UPDATE sqlite_schema SET sql = ? WHERE rowid = ?");
     for (const { rowid, sql } of schema) {

@@ -3,7 +3,7 @@ import { messageOf } from "../base/errors.js";
 import { EFFECT_METHODS } from "./built-in/effect-table.js";
 import { GROUPS, groupTable } from "./built-in/group-table.js";
 import { SAVE_VISITS, saveVisits } from "./built-in/visit-table.js";
-import { type Call, Code, failure, MIGRATE, success } from "./call.js";
+import { type Call, Code, failure, type Header, MIGRATE, success } from "./call.js";
 import { isLocalFault } from "./sqlite/faults.js";
 import { callWith, type SystemMethod } from "./system-method.js";
 
@@ -22,13 +22,16 @@ export interface Migration {
 
 const migrationCodec = struct<Migration>({ index: uint, sql: text });
 
-export function migrateCall(migration: Migration): Call {
-  return systemCall(MIGRATE, migrationCodec, migration);
+/** The first release neither sends nor reads this, so a migration without it is one that it ordered. */
+const CURRENT_RULES: Header = { key: "rules", value: Buffer.from("2") };
+
+export function migrateCall(migration: Migration, rules: "current" | "released" = "current"): Call {
+  return { ...systemCall(MIGRATE, migrationCodec, migration), metadata: rules === "current" ? [CURRENT_RULES] : [] };
 }
 
 const migrate: SystemMethod = {
   schema: "CREATE TABLE IF NOT EXISTS _eropsar_migrations (number INTEGER PRIMARY KEY, sql TEXT NOT NULL);",
-  apply(message, state) {
+  apply(message, state, _circumstances, { metadata }) {
     const { index, sql } = decode(migrationCodec, message);
     const applied = Number(state.statement("SELECT count(*) FROM _eropsar_migrations").pluck().get());
     if (index < applied) return success();
@@ -36,8 +39,7 @@ const migrate: SystemMethod = {
       return failure(Code.failedPrecondition, `migrations[${index}] cannot run before migrations[${applied}]`);
     }
     try {
-      state.migrate(sql);
-      state.checkRun();
+      state.migrate(sql, metadata.some(({ key }) => key === CURRENT_RULES.key) ? "migration" : "released");
     } catch (error) {
       if (isLocalFault(error)) throw error;
       return failure(Code.failedPrecondition, `migrations[${index}] failed: ${messageOf(error)}`);

@@ -94,14 +94,10 @@ describe.each(MODES)("handlers, $mode", ({ isolated }) => {
 
   test("a full disk stops the replica although the handler catches the error", async () => {
     const bench = await startBench({ isolated });
-    // SQLite's own "disk is full", which needs no full disk: the table has used its last key.
     const position = bench.append(
       bench.script(({ db }) => {
-        db.exec(
-          "CREATE TABLE full (id INTEGER PRIMARY KEY AUTOINCREMENT); INSERT INTO full VALUES (9223372036854775807)",
-        );
         try {
-          db.exec("INSERT INTO full DEFAULT VALUES");
+          db.exec("INSERT INTO note (text) VALUES (fill_the_disk())");
         } catch {}
       }),
     );
@@ -145,7 +141,7 @@ describe("loading a module", () => {
     [{ proto: "nowhere.proto", services }, /nowhere.proto does not exist/],
     [{ proto: LAB, services }, /cannot load/],
     [{ proto, services, migrations: ["CREATE TABLE t (x)", "CREAT"] }, /migrations\[1\] failed.*syntax/],
-    [{ proto, services, migrations: ["PRAGMA foreign_keys = OFF"] }, /migrations\[0\].*not allowed/],
+    [{ proto, services, migrations: ["PRAGMA synchronous = OFF"] }, /migrations\[0\].*not allowed/],
     [{ proto, services: ({ db }) => db.prepare("SELECT * FROM missing") }, /no such table: missing/],
     [{ proto, services: ({ db }) => db.exec("CREATE TABLE t (x)") }, /put that in a migration/],
     [{ proto, services: async () => ({}) }, /must not be async/],

@@ -20,7 +20,7 @@ describe("a handler's SQL", () => {
     ["BEGIN; INSERT INTO child VALUES (404); COMMIT", /FOREIGN KEY/],
     ["PRAGMA foreign_keys = OFF", /PRAGMA foreign_keys is not allowed/],
     ["EXPLAIN PRAGMA main.query_only(1)", /PRAGMA query_only is not allowed/],
-    ["PRAGMA defer_foreign_keys = ON", /not allowed/],
+    ["PRAGMA defer_foreign_keys = ON; INSERT INTO child VALUES (404); PRAGMA defer_foreign_keys = OFF", /FOREIGN KEY/],
     ["ATTACH ':memory:' AS other", /ATTACH is not allowed/],
     ["VACUUM", /VACUUM is not allowed/],
     ["ANALYZE", /belongs in a migration/],
@@ -30,6 +30,13 @@ describe("a handler's SQL", () => {
     ["DELETE FROM '_EROPSAR_replies'", /belong to eropsar/],
     ["SELECT * FROM [_eropsar_priorities]", /belong to eropsar/],
     ["SELECT * FROM dbstat", /one replica's file/],
+    ["SELECT * FROM 'dbstat'", /one replica's file/],
+    ["SELECT * FROM 'pragma_database_list'", /one replica's file/],
+    ["SELECT * FROM note JOIN parent USING (id), (main.'DBSTAT')", /one replica's file/],
+    ["SELECT * FROM (SELECT 1), ('pragma_page_count')", /one replica's file/],
+    ["SELECT 1 IN 'pragma_page_count'", /one replica's file/],
+    ["CREATE VIRTUAL TABLE pages USING 'dbstat'", /one replica's file/],
+    ["CREATE VIRTUAL TABLE pages USING fts4(content='dbstat')", /one replica's file/],
     ["SELECT total_changes()", /not allowed/],
   ])("%s fails its own request and no other", async (sql, message) => {
     const bench = await startBench();
@@ -48,6 +55,16 @@ describe("a handler's SQL", () => {
     const bench = await startBench();
     await bench.value(({ db }) => db.exec("INSERT INTO note (text) VALUES ('INSERT OR ROLLBACK; COMMIT; it''s')") && 1);
     expect(await bench.notes()).toEqual(["INSERT OR ROLLBACK; COMMIT; it's"]);
+  });
+
+  test("the name of a refused table may be somebody's text", async () => {
+    const bench = await startBench();
+    await bench.value(({ db }) => {
+      db.exec(`INSERT INTO note (at, text) VALUES (1, 'dbstat');
+        SELECT 1, 'dbstat' FROM note, json_each(json_array(1, 'dbstat'))
+        WHERE text IN ('dbstat', 'dbstat') AND at IS DISTINCT FROM 'dbstat' ORDER BY 1, 'dbstat'`);
+    });
+    expect(await bench.notes()).toEqual(["dbstat"]);
   });
 
   test("a deferred foreign key may be broken for a while", async () => {
@@ -137,7 +154,7 @@ describe("a handler's SQL", () => {
       db.exec("CREATE INDEX by_day ON note (date(at))");
       const select = `SELECT at, date(), time('NOW'), datetime('now', 'localtime', '+1 day'), unixepoch('subsec'),
         typeof(unixepoch()), strftime('%Y %f'), current_date, timediff('now', '2024-02-29'), date(0, 'unixepoch'),
-        date('nonsense') FROM note`;
+        date('nonsense'), date('now' || char(0) || 'and more') FROM note`;
       return db.prepare(select).raw().get();
     });
     expect(row).toEqual([
@@ -152,6 +169,7 @@ describe("a handler's SQL", () => {
       "+0000-00-00 23:30:15.250",
       "1970-01-01",
       null,
+      "2024-02-29",
     ]);
   });
 

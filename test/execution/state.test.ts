@@ -2,6 +2,7 @@ import { openSync, readdirSync, writeFileSync, writeSync } from "node:fs";
 import { dirname, join } from "node:path";
 import Database from "better-sqlite3";
 import { describe, expect, test } from "vitest";
+import { openForWriting } from "../../dist/execution/sqlite/state-file.js";
 import { CorruptStateError } from "../../dist/execution/start.js";
 import { checkStateFile, openStateView, statePosition } from "../../dist/execution/state-view.js";
 import { digestCall, migrateCall, prioritiesCall } from "../../dist/execution/system-methods.js";
@@ -105,6 +106,38 @@ test("a migration applies once, in order, and whole or not at all", async () => 
   const view = openStateView(bench.stateFile);
   expect([view.migrationsApplied(), view.position()]).toEqual([3, 6]);
   view.close();
+});
+
+test("a migration is not edited by a checkout that changes its line ends", async () => {
+  const bench = await startBench();
+  await bench.execution.close();
+  const asOnWindows =
+    "UPDATE _eropsar_migrations SET sql = char(65279) || replace(sql, char(10), char(13, 10)) || char(13, 10)";
+  new Database(bench.stateFile).exec(asOnWindows).close();
+  expect(await (await startBench({ stateFile: bench.stateFile })).notes()).toEqual([]);
+});
+
+test("a checkpoint of the state reaches the disk on macOS too", () => {
+  const native = openForWriting(join(scratchFolder(), "state.db"), []);
+  expect(native.pragma("checkpoint_fullfsync", { simple: true })).toBe(1);
+  native.close();
+});
+
+test.each([
+  [
+    "a contentless index",
+    "CREATE VIRTUAL TABLE words USING fts4(body, content=''); INSERT INTO words (docid, body) VALUES (1, 'a')",
+  ],
+  ["a column that only the service can compute", "ALTER TABLE page ADD size INTEGER AS (own(body)) NOT NULL"],
+])("damage is still found beside %s", async (_, sql) => {
+  const stateFile = await closedState("CREATE TABLE page (body)");
+  const native = new Database(stateFile).function("own", { deterministic: true }, (_body) => 1);
+  native.exec(`${sql}; INSERT INTO page VALUES (zeroblob(3000)), (zeroblob(3000))`);
+  const leaf = native.prepare("SELECT max(pageno) FROM dbstat WHERE name = 'page'").pluck().get();
+  native.close();
+  await checkStateFile(stateFile);
+  writeSync(openSync(stateFile, "r+"), Buffer.alloc(4096, 0xff), 0, 4096, (leaf - 1) * 4096);
+  await expect(checkStateFile(stateFile)).rejects.toThrow(CorruptStateError);
 });
 
 test("a change of priorities is atomic", async () => {

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
 import type Database from "better-sqlite3";
 import { bytes, text, uint, Writer } from "../../base/codec.js";
+import { quoted } from "../sqlite/sql-tokens.js";
 
 /** Where replies are cut into chunks depends on when a replica committed. */
 const UNHASHED_TABLES = new Set(["sqlite_schema", "_eropsar_meta", "_eropsar_replies"]);
@@ -18,8 +19,6 @@ interface Column {
   readonly name: string;
   readonly pk: number | bigint;
 }
-
-const quoted = (name: string): string => `"${name.replaceAll('"', '""')}"`;
 
 /** SHA-256 of what the state holds, whatever its pages look like. `progress` is called now and then, and may throw. */
 export function digestOf(native: Database.Database, progress: () => void = () => {}): string {

@@ -4,12 +4,13 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type Database from "better-sqlite3";
 import { UserError } from "../../base/errors.js";
-import { Code } from "../call.js";
+import { type Call, Code, type Outcome } from "../call.js";
 import { importState } from "../import-state.js";
 import type { Connection } from "../sqlite/connection.js";
 import { isLocalFault } from "../sqlite/faults.js";
 import { LocalConnection } from "../sqlite/read-connection.js";
 import { openForReading, openForWriting } from "../sqlite/state-file.js";
+import { clockReaders } from "../sqlite/stored-dates.js";
 import { WriteConnection } from "../sqlite/write-connection.js";
 import { StateMachine } from "../state-machine.js";
 import { migrateCall } from "../system-methods.js";
@@ -60,19 +61,34 @@ function methodsOf(loaded: LoadedModule, connection: Connection): MethodDefiniti
   return [...buildHandlers(loaded, connection).values()].map(({ definition }) => definition);
 }
 
+function warn(message: string): void {
+  process.emitWarning(message, "SchemaWarning");
+}
+
 function dryRunOn(loaded: LoadedModule, file: string, inspect?: Inspect): MethodDefinition[] {
   const connection = new WriteConnection(openForWriting(file, []));
   try {
     connection.defineFunctions = () => defineFunctions(loaded, connection);
     const machine = new StateMachine(connection, { start() {}, rolledBack() {}, reset() {}, close() {} });
     const circumstances = { clientId: "", priority: 1, time: Date.now(), seed: randomBytes(16) };
-    for (const [index, sql] of loaded.migrations.entries()) {
-      let problem: Error | undefined;
-      machine.run(migrateCall({ index, sql }), { ...circumstances, serial: index }, (result) => {
-        if (result instanceof Error) problem = result;
-        else if (result.code !== Code.ok) problem = new UserError(result.details);
+    const failureOf = (call: Call, serial: number): string | undefined => {
+      let outcome: Outcome | Error | undefined;
+      machine.run(call, { ...circumstances, serial }, (result) => {
+        outcome = result;
       });
-      if (problem !== undefined) throw problem;
+      if (outcome instanceof Error) throw outcome;
+      connection.commit(() => {});
+      return outcome?.code === Code.ok ? undefined : outcome?.details;
+    };
+    for (const [index, sql] of loaded.migrations.entries()) {
+      const problem = failureOf(migrateCall({ index, sql }), index);
+      if (problem === undefined) continue;
+      // The group may have applied it before this refusal existed, which a replica with no state cannot know.
+      if (failureOf(migrateCall({ index, sql }, "released"), index) !== undefined) throw new UserError(problem);
+      warn(`unless the group has applied it already, it will refuse a migration: ${problem}`);
+    }
+    for (const name of clockReaders(connection.native)) {
+      warn(`${name} reads the clock in an index, a generated column or a CHECK, which SQLite does not allow`);
     }
     inspect?.(connection.native);
     return methodsOf(loaded, connection);

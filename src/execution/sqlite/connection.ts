@@ -1,11 +1,9 @@
 import Database from "better-sqlite3";
 import { currentRun, fence, RefusedError, type Run } from "../handlers/run.js";
 import { isLocalFault } from "./faults.js";
-import { bindsNow, indexedDateFunctions, replaceSqlFunctions } from "./sql-functions.js";
+import { replaceSqlFunctions } from "./sql-functions.js";
 import type { Control, Plan } from "./sql-plan.js";
 import { withWrite } from "./write-checksum.js";
-
-const NONE: readonly string[] = [];
 
 /** Decides who may use a SQLite connection now: one run at a time, and the `services` factory while it runs. */
 export abstract class Connection {
@@ -19,10 +17,9 @@ export abstract class Connection {
   /** The service's own open savepoints, outermost first. BEGIN has no name. */
   protected readonly savepoints: (string | undefined)[] = [];
   readonly #iterators = new Set<Iterator<unknown>>();
-  #timeless = NONE;
 
   constructor(readonly native: Database.Database) {
-    replaceSqlFunctions(native, { running: () => this.run, timeless: () => this.#timeless });
+    replaceSqlFunctions(native, { running: () => this.run, readingClock: (name) => this.readingClock(name) });
   }
 
   get inServiceTransaction(): boolean {
@@ -36,19 +33,15 @@ export abstract class Connection {
   }
 
   leave(): void {
-    this.#timeless = NONE;
     fence.unshield();
   }
 
   /** Call between `enter` and `leave`, before a statement runs. */
   abstract before(plan: Plan, writes: boolean, iterates: boolean): void;
 
-  /**
-   * A caller's text "now" in an indexed date would make an entry that is never found again, which reads as corruption.
-   * SQLite refuses that, but our date functions are not told who calls them.
-   */
-  willStore(parameters: readonly unknown[]): void {
-    if (bindsNow(parameters)) this.#timeless = indexedDateFunctions(this.native);
+  /** Runs a statement that writes, after `before`. */
+  writing<T>(_plan: Plan, statement: () => T): T {
+    return statement();
   }
 
   /** Call after each write that succeeded, with all that decides what it wrote. */
@@ -82,7 +75,11 @@ export abstract class Connection {
   /** Carries out the service's transaction control as SQLite would if the request had the connection to itself. */
   control(control: Control): void {
     const { savepoints } = this;
-    if (control.verb === "nothing") return;
+    if (control.verb === "nothing" || control.verb === "keys-off") return;
+    if (control.verb === "defer-keys" || control.verb === "undefer-keys") {
+      this.deferKeys(control.verb === "defer-keys");
+      return;
+    }
     if (control.verb === "begin" || control.verb === "savepoint") {
       if (control.verb === "begin" && savepoints.length > 0)
         throw misuse("cannot start a transaction within a transaction");
@@ -97,6 +94,7 @@ export abstract class Connection {
     else if (depth === 0) this.checkDeferredKeys();
     if (control.verb !== "rollback-to") this.savepoint("RELEASE", depth);
     savepoints.length = control.verb === "rollback-to" ? depth + 1 : depth;
+    if (savepoints.length === 0) this.deferKeys(false);
   }
 
   close(): void {
@@ -115,6 +113,10 @@ export abstract class Connection {
   protected savepoint(_verb: "SAVEPOINT" | "RELEASE" | "ROLLBACK TO", _depth: number): void {}
 
   protected checkDeferredKeys(): void {}
+
+  protected deferKeys(_on: boolean): void {}
+
+  protected readingClock(_dateFunction: string): void {}
 }
 
 function misuse(message: string): Error {

@@ -114,9 +114,9 @@ export class GuardedStatement {
       if (this.#plan.control !== undefined) return connection.control(this.#plan.control);
       const native = this.#compiled();
       connection.before(this.#plan, this.#writes, how === "iterate");
-      if (this.#writes) connection.willStore(this.#bound ?? parameters);
-      const result = this.#call(native, how, parameters);
-      if (this.#writes) connection.wrote(this.#plan.sql, this.#bound ?? parameters);
+      if (!this.#writes) return this.#call(native, how, parameters);
+      const result = connection.writing(this.#plan, () => this.#call(native, how, parameters));
+      connection.wrote(this.#plan.sql, this.#bound ?? parameters);
       return result;
     } catch (error) {
       throw connection.failed(error);
@@ -128,7 +128,14 @@ export class GuardedStatement {
   #call(native: Native, how: "run" | "get" | "all" | "iterate", parameters: unknown[]): unknown {
     if (how === "get") return native.get(...parameters);
     if (how === "all") return native.all(...parameters);
-    if (how === "iterate") return guardIterator(this.#connection, native.iterate(...parameters), this);
+    if (how === "iterate") {
+      return guardIterator(
+        this.#connection,
+        native.iterate(...parameters),
+        this,
+        this.#writes ? this.#plan : undefined,
+      );
+    }
     const result = native.run(...parameters);
     if (this.#writes) this.#connection.sawRowid(result.lastInsertRowid);
     else result.lastInsertRowid = 0;
@@ -136,7 +143,9 @@ export class GuardedStatement {
   }
 }
 
-function guardIterator(connection: Connection, rows: Iterator<unknown>, statement: GuardedStatement): object {
+/** `write` is the plan of a statement with RETURNING, which makes all its changes before it gives its first row. */
+function guardIterator(connection: Connection, rows: Iterator<unknown>, statement: object, write?: Plan): object {
+  let unwritten = write;
   connection.opened(rows);
   return {
     statement,
@@ -146,7 +155,9 @@ function guardIterator(connection: Connection, rows: Iterator<unknown>, statemen
     next(): IteratorResult<unknown> {
       connection.enter();
       try {
-        const row = rows.next();
+        const plan = unwritten;
+        unwritten = undefined;
+        const row = plan === undefined ? rows.next() : connection.writing(plan, () => rows.next());
         if (row.done) connection.closed(rows);
         return row;
       } catch (error) {

@@ -3,7 +3,7 @@ import Database from "better-sqlite3";
 import { RefusedError, type Run } from "../handlers/run.js";
 
 /** Which arguments of each date function are time values. Modifiers follow them. */
-const DATE_FUNCTIONS = {
+export const DATE_FUNCTIONS: Readonly<Record<string, readonly number[]>> = {
   date: [0],
   time: [0],
   datetime: [0],
@@ -30,44 +30,23 @@ function builtIn(name: string, values: readonly unknown[]): unknown {
 }
 
 function keywordOf(value: unknown): string {
-  const mayBeKeyword = (typeof value === "string" || Buffer.isBuffer(value)) && value.length <= 9;
-  return mayBeKeyword ? value.toString().toLowerCase() : "";
+  if (typeof value !== "string" && !Buffer.isBuffer(value)) return "";
+  // SQLite stops reading at a NUL.
+  const end = value.indexOf("\0");
+  const length = end < 0 ? value.length : end;
+  return length <= 9 ? value.slice(0, length).toString().toLowerCase() : "";
 }
 
-const MEANS_NOW = /^(now|subsec|subsecond)$/;
-
-/** Whether a statement's parameters hold a text that a date function would take for the present. */
-export function bindsNow(parameters: readonly unknown[]): boolean {
-  for (const value of parameters) {
-    if (typeof value === "string" || Buffer.isBuffer(value)) {
-      if ((value.length === 3 || value.length === 6 || value.length === 9) && MEANS_NOW.test(keywordOf(value)))
-        return true;
-    } else if (typeof value === "object" && value !== null && !ArrayBuffer.isView(value)) {
-      if (bindsNow(Object.values(value))) return true;
-    }
-  }
-  return false;
-}
-
-/** The date functions whose results are stored in an index, directly or through a generated column. */
-export function indexedDateFunctions(native: Database.Database): string[] {
-  const definitions = native.prepare(`
-    SELECT sql FROM sqlite_schema AS object WHERE type = 'index' AND sql NOT NULL
-      OR type = 'table' AND sql LIKE 'CREATE TABLE%' AND EXISTS (SELECT 1 FROM pragma_table_xinfo(object.name) WHERE hidden = 2)`);
-  const words = (definitions.pluck().all() as string[]).flatMap(
-    (sql) => sql.toLowerCase().match(/\w+(?=\s*\()/g) ?? [],
-  );
-  return words.filter((word) => Object.hasOwn(DATE_FUNCTIONS, word));
-}
+export const MEANS_NOW = /^(now|subsec|subsecond)$/;
 
 export interface FunctionHost {
   running(): Run | undefined;
-  /** The functions that must not read the clock in the current statement. */
-  timeless(): readonly string[];
+  /** A date function is about to read the clock. Throws if it must not. */
+  readingClock(name: string): void;
 }
 
 /** Makes SQLite's clock and random numbers those of the running request, and its time zone UTC. */
-export function replaceSqlFunctions(native: Database.Database, { running, timeless }: FunctionHost): void {
+export function replaceSqlFunctions(native: Database.Database, { running, readingClock }: FunctionHost): void {
   const now = (): string => new Date(running()?.circumstances.time ?? Date.now()).toISOString();
   const random = (count: number): Buffer => running()?.random.bytes(count) ?? randomBytes(count);
 
@@ -79,7 +58,7 @@ export function replaceSqlFunctions(native: Database.Database, { running, timele
       given.forEach((value, index) => {
         const keyword = keywordOf(value);
         if (times.includes(index) && MEANS_NOW.test(keyword)) {
-          if (timeless().includes(name)) throw new RefusedError(`non-deterministic use of ${name}() in an index`);
+          readingClock(name);
           values.push(now());
           if (keyword !== "now" && name !== "timediff") values.push(keyword);
         } else if (index === 0 || (keyword !== "localtime" && keyword !== "utc")) {

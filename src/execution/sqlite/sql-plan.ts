@@ -1,16 +1,31 @@
 import { RefusedError } from "../handlers/run.js";
-import { bare, splitStatements, type Token, verbIndex } from "./sql-tokens.js";
+import { bare, nameAt, splitStatements, type Token, verbIndex } from "./sql-tokens.js";
 
-/** Transaction control, which the handle carries out with savepoints inside the request's own. */
+/** "released" is a migration that the first release of eropsar ordered. It must replay by the rules of that release. */
+export type Author = "handler" | "migration" | "released";
+
+/** Transaction control, which the handle carries out with savepoints inside the request's own, and its pragmas. */
 export type Control =
-  | { readonly verb: "begin" | "commit" | "rollback" | "nothing" }
+  | { readonly verb: "begin" | "commit" | "rollback" | "nothing" | "keys-off" | "defer-keys" | "undefer-keys" }
   | { readonly verb: "savepoint" | "release" | "rollback-to"; readonly name: string };
+
+/** A table that a statement writes to. */
+export interface Target {
+  readonly table: string;
+  readonly verb: "insert" | "update" | "delete";
+  /** The words of an UPDATE's SET clause, among which are the columns that it sets. */
+  readonly sets: readonly string[];
+}
 
 /** One statement of a service, made safe to run between other requests' uncommitted work. */
 export interface Plan {
   readonly sql: string;
   readonly control: Control | undefined;
   readonly changesSchema: boolean;
+  /** It is CREATE INDEX, REINDEX or ALTER TABLE, so it computes nothing but the schema's own expressions. */
+  readonly computesSchema: boolean;
+  readonly targets: readonly Target[];
+  readonly dropsTable: string | undefined;
   /** It calls changes() or last_insert_rowid(). */
   readonly readsCounters: boolean;
 }
@@ -26,12 +41,15 @@ const SCHEMA_PRAGMAS = new Set([
   "foreign_key_list",
   "foreign_key_check",
 ]);
-const READABLE_PRAGMAS = new Set(["foreign_keys", "user_version", "encoding"]);
+const READABLE_PRAGMAS = new Set(["foreign_keys", "defer_foreign_keys", "user_version", "encoding"]);
 /** Start-up code often asks for what is already so. */
 const SETTINGS_IN_FORCE = /^(foreign_keys=(on|1|true|yes)|journal_mode=wal|synchronous=(normal|1)|busy_timeout=\d+)$/;
+const KEY_SETTING = /^(defer_)?foreign_keys[=(](?:(on|1|true|yes)|off|0|false|no)\)?$/;
 const FILE_TABLES =
   /^(dbstat|pragma_(database_list|page_count|freelist_count|\w+_version|optimize|quick_check|integrity_check))$/;
 const OUR_NAMES = /^_eropsar_\w*$/;
+
+const ENDS_FROM_CLAUSE = /^(select|values|where|group|having|window|order|limit|returning|set|;)$/;
 
 const REFUSED_VERBS = new Map([
   ["attach", "ATTACH is not allowed: only the one database is replicated"],
@@ -40,7 +58,7 @@ const REFUSED_VERBS = new Map([
 ]);
 
 /** Splits a script into statements. Throws RefusedError for what would break replication. */
-export function planScript(sql: string, author: "handler" | "migration"): Plan[] {
+export function planScript(sql: string, author: Author): Plan[] {
   // SQLite stops reading at a NUL, so it would run other text than was checked.
   if (sql.includes("\0")) throw new RefusedError("SQL text must not hold a NUL character; bind such a value");
   return splitStatements(sql).map((tokens) => {
@@ -52,10 +70,15 @@ export function planScript(sql: string, author: "handler" | "migration"): Plan[]
       throw new RefusedError("ANALYZE belongs in a migration: a rollback does not restore the planner's statistics");
     }
     checkNames(tokens, at);
+    if (author !== "released") checkTableStrings(tokens, at);
+    const command = at > 0 ? "explain" : `${verb} ${bare(tokens, 1)}`;
     return {
       sql: withoutRollbackClauses(sql, tokens),
-      control: verb === "pragma" ? checkPragma(tokens.slice(at + 1)) : controlOf(tokens),
+      control: verb === "pragma" ? checkPragma(tokens.slice(at + 1), at > 0, author) : controlOf(tokens),
       changesSchema: verb === "create" || verb === "alter" || verb === "drop",
+      computesSchema: /^(create (index|unique)|alter |reindex )/.test(command),
+      targets: verb === "create" || at > 0 ? [] : targetsOf(tokens),
+      dropsTable: command === "drop table" ? tokens.at(-1)?.text : undefined,
       readsCounters: readsCounters(tokens),
     };
   });
@@ -63,6 +86,27 @@ export function planScript(sql: string, author: "handler" | "migration"): Plan[]
 
 export function readsCounters(tokens: readonly Token[]): boolean {
   return tokens.some(({ text }, at) => (text === "changes" || text === "last_insert_rowid") && isCall(tokens, at));
+}
+
+/** Of a statement or a trigger. It may name too much, as a keyword can pass for a table. */
+export function targetsOf(tokens: readonly Token[]): Target[] {
+  const targets: Target[] = [];
+  tokens.forEach((_, at) => {
+    const word = bare(tokens, at);
+    if (word === "into") targets.push({ table: nameAt(tokens, at + 1), verb: "insert", sets: [] });
+    if (word === "delete") targets.push({ table: nameAt(tokens, at + 2), verb: "delete", sets: [] });
+    if (word !== "update") return;
+    const table = nameAt(tokens, bare(tokens, at + 1) === "or" ? at + 3 : at + 1);
+    const sets: string[] = [];
+    for (let next = at + 1, depth = 0; next < tokens.length; next++) {
+      const symbol = bare(tokens, next);
+      if (depth === 0 && (symbol === "where" || symbol === "returning" || symbol === ";")) break;
+      depth += symbol === "(" ? 1 : symbol === ")" ? -1 : 0;
+      sets.push(tokens[next]?.text ?? "");
+    }
+    targets.push({ table, verb: "update", sets });
+  });
+  return targets;
 }
 
 function isCall(tokens: readonly Token[], at: number): boolean {
@@ -88,9 +132,7 @@ function checkNames(tokens: readonly Token[], verbAt: number): void {
   tokens.forEach(({ kind, text }, at) => {
     // SQLite takes a string for a name where only a name can stand, so strings count too.
     if (OUR_NAMES.test(text)) throw new RefusedError(`${text} is not allowed: names that start so belong to eropsar`);
-    if (kind !== "string" && FILE_TABLES.test(text)) {
-      throw new RefusedError(`${text} is not allowed: it describes one replica's file`);
-    }
+    if (kind !== "string") refuseFileTable(text);
     if (!creates || (text !== "temp" && text !== "temporary")) return;
     const namesSchema =
       bare(tokens, at + 1) === "." && /^(table|view|index|trigger|exists)$/.test(bare(tokens, at - 1));
@@ -100,12 +142,43 @@ function checkNames(tokens: readonly Token[], verbAt: number): void {
   });
 }
 
-function checkPragma(tokens: readonly Token[]): Control | undefined {
+/** Finds the strings that stand where a table does. Anywhere else the same text is somebody's data. */
+function checkTableStrings(tokens: readonly Token[], verbAt: number): void {
+  const isVirtualTable = bare(tokens, verbAt + 1) === "virtual";
+  /** For each open parenthesis, whether a comma in it separates tables. */
+  const listsTables = [false];
+  let expectsTable = false;
+  tokens.forEach(({ kind, text }, at) => {
+    if (kind === "string" && (expectsTable || isVirtualTable)) refuseFileTable(text);
+    const word = bare(tokens, at);
+    const isFrom = word === "from" && bare(tokens, at - 1) !== "distinct";
+    if (word === "(") listsTables.push(expectsTable && bare(tokens, at - 1) !== "in");
+    else if (word === ")") listsTables.pop();
+    else if (isFrom || word === "join") listsTables.splice(-1, 1, true);
+    else if (ENDS_FROM_CLAUSE.test(word)) listsTables.splice(-1, 1, false);
+    const continuesList = (word === "," || word === "(") && listsTables.at(-1) === true;
+    expectsTable = isFrom || continuesList || word === "join" || word === "in" || word === ".";
+  });
+}
+
+function refuseFileTable(name: string): void {
+  if (FILE_TABLES.test(name)) throw new RefusedError(`${name} is not allowed: it describes one replica's file`);
+}
+
+function checkPragma(tokens: readonly Token[], explained: boolean, author: Author): Control | undefined {
   const words = tokens.map(({ text }) => text).slice(bare(tokens, 1) === "." ? 2 : 0);
   const name = words[0] ?? "";
   if (SCHEMA_PRAGMAS.has(name) || (READABLE_PRAGMAS.has(name) && words.length === 1)) return undefined;
   if (SETTINGS_IN_FORCE.test(words.join(""))) return { verb: "nothing" };
-  throw new RefusedError(`PRAGMA ${name} is not allowed: a service may only use pragmas that read the schema`);
+  const [setting, defers, on] = (author !== "released" && KEY_SETTING.exec(words.join(""))) || [];
+  if (setting === undefined) {
+    throw new RefusedError(`PRAGMA ${name} is not allowed: a service may only use pragmas that read the schema`);
+  }
+  if (defers) return { verb: explained ? "nothing" : on ? "defer-keys" : "undefer-keys" };
+  if (on || author === "migration") return { verb: on || explained ? "nothing" : "keys-off" };
+  throw new RefusedError(
+    "PRAGMA foreign_keys is not allowed to be switched off here: rebuild a table in a migration, or use PRAGMA defer_foreign_keys = ON",
+  );
 }
 
 function controlOf(tokens: readonly Token[]): Control | undefined {

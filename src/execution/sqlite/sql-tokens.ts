@@ -16,10 +16,46 @@ export function tokenize(sql: string): Token[] {
     const [whole, space, word, string, quoted] = match;
     if (space !== undefined) continue;
     const kind = word ? "word" : string ? "string" : quoted ? "quoted" : "symbol";
-    const text = (string || quoted ? whole.slice(1, -1) : whole).toLowerCase();
+    const text = (string || quoted ? unquoted(whole) : whole).toLowerCase();
     tokens.push({ kind, text, start: match.index, end: match.index + whole.length });
   }
   return tokens;
+}
+
+function unquoted(literal: string): string {
+  const quote = literal.charAt(0);
+  return quote === "[" ? literal.slice(1, -1) : literal.slice(1, -1).replaceAll(quote + quote, quote);
+}
+
+export function quoted(name: string): string {
+  return `"${name.replaceAll('"', '""')}"`;
+}
+
+/** The name at `index`, or the one after it if it only names the schema. */
+export function nameAt(tokens: readonly Token[], index: number): string {
+  return tokens[bare(tokens, index + 1) === "." ? index + 2 : index]?.text ?? "";
+}
+
+/** The items of the list whose parenthesis opens at `open`, and the index after the one that closes it. */
+export function listAt(tokens: readonly Token[], open: number): { items: Token[][]; end: number } {
+  const items: Token[][] = [];
+  let [from, depth] = [open + 1, 0];
+  for (let at = from; at < tokens.length; at++) {
+    const symbol = bare(tokens, at);
+    if (depth === 0 && (symbol === "," || symbol === ")")) {
+      if (at > from) items.push(tokens.slice(from, at));
+      from = at + 1;
+      if (symbol === ")") break;
+    } else if (symbol === "(" || symbol === ")") {
+      depth += symbol === "(" ? 1 : -1;
+    }
+  }
+  return { items, end: from };
+}
+
+/** The text that the tokens were cut from. */
+export function sourceOf(sql: string, tokens: readonly Token[]): string {
+  return sql.slice(tokens[0]?.start ?? 0, tokens.at(-1)?.end ?? 0);
 }
 
 /** The keyword or symbol at `index`; empty for a quoted name, a string, or past either end. */

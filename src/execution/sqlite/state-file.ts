@@ -3,7 +3,8 @@ import { statSync } from "node:fs";
 import Database from "better-sqlite3";
 import { messageOf, UserError } from "../../base/errors.js";
 import { SYSTEM_SCHEMA } from "../system-methods.js";
-import { CorruptStateError, isCorruption } from "./faults.js";
+import { CorruptStateError, isCorruption, isLocalFault } from "./faults.js";
+import { quoted } from "./sql-tokens.js";
 
 const FORMAT = 1;
 /** Reading a larger file would hold up the start. Damage in it is found when the page is read, or by a digest. */
@@ -36,6 +37,8 @@ export function openForWriting(file: string, migrations: readonly string[]): Dat
     }
     native.pragma("journal_mode = WAL");
     native.pragma("synchronous = NORMAL");
+    // On macOS a plain sync leaves the pages in the drive's cache, while the log is trimmed as if they were safe.
+    native.pragma("checkpoint_fullfsync = ON");
     // Savepoints copy each page that a run changes; in a file that would be a system call for each.
     native.pragma("temp_store = MEMORY");
     // A checkpoint syncs twice on the executor's thread, and hot pages are copied once however often they changed.
@@ -86,23 +89,51 @@ export function countMigrations(native: Database.Database): number {
   return Number(native.prepare("SELECT count(*) FROM _eropsar_migrations").pluck().get());
 }
 
-/** Reads every page. Throws CorruptStateError. */
+/** Reads every page. Throws CorruptStateError, but never for what a service's own SQL can bring about. */
 export function checkPages(native: Database.Database): void {
-  // Constraints and generated columns may call functions that only the service defines.
+  // Constraints may call functions that only the service defines.
   native.pragma("ignore_check_constraints = ON");
   try {
-    const verdict = native.pragma("quick_check(1)", { simple: true });
-    if (verdict !== "ok") throw new CorruptStateError(String(verdict).replaceAll("\n", " "));
-  } catch (error) {
-    if (!/^(unknown|no such) function/.test(messageOf(error))) throw error;
+    const verdict = quickCheck(native, "1");
+    if (verdict === "ok") return;
+    if (verdict?.startsWith("*** in database")) throw new CorruptStateError(verdict);
+    // The check also compares a full-text index with its content, which it may lack or lag. So ask again about each
+    // table that has pages; those of a virtual table are in its shadow tables.
+    const tables = native.prepare<[], string>("SELECT name FROM sqlite_schema WHERE type = 'table' AND rootpage > 0");
+    for (const table of tables.pluck().all()) {
+      const ofTable = quickCheck(native, quoted(table)) ?? walkPages(native, table);
+      if (ofTable !== "ok") throw new CorruptStateError(ofTable);
+    }
   } finally {
     native.pragma("ignore_check_constraints = OFF");
   }
 }
 
+/** Undefined if the check cannot run here, as when a generated column calls a function of the service. */
+function quickCheck(native: Database.Database, argument: string): string | undefined {
+  try {
+    return String(native.pragma(`quick_check(${argument})`, { simple: true })).replaceAll("\n", " ");
+  } catch (error) {
+    if (isLocalFault(error)) throw error;
+    return undefined;
+  }
+}
+
+function walkPages(native: Database.Database, table: string): string {
+  const damaged = native.prepare<[string], number>(`
+    SELECT pageno FROM sqlite_schema AS object JOIN dbstat USING (name) WHERE tbl_name = ? AND pagetype = 'corrupted'`);
+  const page = damaged.pluck().get(table);
+  return page === undefined ? "ok" : `page ${page} of ${table} is damaged`;
+}
+
+/** Without what Git and editors change by themselves: line ends, a byte-order mark, and space at the end. */
+function asWritten(sql: string): string {
+  return sql.replace(/\r\n?/g, "\n").trim();
+}
+
 function checkMigrations(native: Database.Database, migrations: readonly string[]): void {
-  const applied = native.prepare("SELECT sql FROM _eropsar_migrations ORDER BY number").pluck().all();
-  const edited = applied.findIndex((sql, index) => index < migrations.length && sql !== migrations[index]);
+  const applied = native.prepare<[], string>("SELECT sql FROM _eropsar_migrations ORDER BY number").pluck().all();
+  const edited = applied.findIndex((sql, index) => asWritten(sql) !== asWritten(migrations[index] ?? sql));
   if (edited < 0) return;
   throw new UserError(
     `migrations[${edited}] was edited after it was applied; add a new migration instead, and restore this text: ${applied[edited]}`,

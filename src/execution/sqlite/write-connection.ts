@@ -1,7 +1,11 @@
 import Database from "better-sqlite3";
+import { assert } from "../../base/assert.js";
 import { RefusedError, type Run } from "../handlers/run.js";
 import { Connection } from "./connection.js";
+import { isLocalFault } from "./faults.js";
+import { ForeignKeys } from "./foreign-keys.js";
 import { HiddenCounters } from "./hidden-counters.js";
+import { SchemaGuards } from "./schema-guards.js";
 import { type Plan, planScript, readsCounters } from "./sql-plan.js";
 import { tokenize } from "./sql-tokens.js";
 
@@ -12,6 +16,8 @@ export class WriteConnection extends Connection {
   /** A run since the last commit has made an effect due. */
   holdsEffects = false;
   readonly #counters: HiddenCounters;
+  readonly #keys: ForeignKeys;
+  readonly #guards: SchemaGuards;
   readonly #statements = new Map<string, Database.Statement>();
   readonly #takeCheckpoint: Database.Statement;
   /** For each run that may still be undone, whether it holds a savepoint. */
@@ -19,17 +25,19 @@ export class WriteConnection extends Connection {
   #hasCheckpoint = false;
   #hasOuterSavepoint = false;
   #inTransaction = false;
+  #holdsSettledRuns = false;
   #rowidIsZero = false;
-  // These two only ever turn on. They add work that no request can observe, so they need not follow rollbacks.
-  #hasDeferredKeys = false;
+  // This only ever turns on. It adds work that no request can observe, so it need not follow rollbacks.
   #countersAreRead = false;
 
   constructor(native: Database.Database) {
     super(native);
     this.#counters = new HiddenCounters(native);
+    this.#keys = new ForeignKeys(native, this.#counters);
+    this.#guards = new SchemaGuards(native);
     this.#takeCheckpoint = native.prepare("SAVEPOINT run");
     for (const sql of native.prepare("SELECT sql FROM sqlite_schema WHERE sql NOT NULL").pluck().all() as string[]) {
-      this.#hasDeferredKeys ||= /deferred/i.test(sql);
+      this.#keys.sawDefinition(sql);
       this.#countersAreRead ||= readsCounters(tokenize(sql));
     }
   }
@@ -46,13 +54,16 @@ export class WriteConnection extends Connection {
   }
 
   startRun(run: Run): void {
+    if (!this.#keys.enforced) this.#enforceKeys(true);
     this.run = run;
     this.#hasCheckpoint = false;
   }
 
-  /** Throws SQLite's constraint error if the run could not be committed. */
+  /** Throws if the run could not be committed. */
   checkRun(): void {
     this.closeIterators();
+    this.#guards.checkRun();
+    this.#keys.checkDrops();
     this.checkDeferredKeys();
   }
 
@@ -65,6 +76,8 @@ export class WriteConnection extends Connection {
       else if (this.savepoints.length > 0) this.savepoint("RELEASE", 0);
     }
     if (this.savepoints.length > 0) this.savepoints.length = 0;
+    this.#keys.endRun();
+    this.#guards.endRun();
     this.#checkpoints.push(this.#hasCheckpoint && keep);
     this.#hasCheckpoint = false;
   }
@@ -79,6 +92,7 @@ export class WriteConnection extends Connection {
     if (this.#checkpoints.length < SETTLE_RUNS) return;
     if (this.#hasOuterSavepoint) this.statement("RELEASE runs").run();
     this.#hasOuterSavepoint = false;
+    this.#holdsSettledRuns ||= this.#checkpoints.includes(true);
     this.#checkpoints = [];
   }
 
@@ -87,8 +101,10 @@ export class WriteConnection extends Connection {
     this.#begin();
     write();
     this.statement("COMMIT").run();
+    this.#guards.committed();
     this.#inTransaction = false;
     this.#hasOuterSavepoint = false;
+    this.#holdsSettledRuns = false;
     this.#rowidIsZero = false;
     this.#checkpoints = [];
     this.holdsEffects = false;
@@ -101,17 +117,31 @@ export class WriteConnection extends Connection {
     return this;
   }
 
-  /** Runs a migration as part of the run. */
-  migrate(sql: string): void {
-    this.defineFunctions();
-    for (const plan of planScript(sql, "migration")) {
-      if (plan.control !== undefined) {
-        this.control(plan.control);
-      } else {
-        this.before(plan, true, false);
-        this.native.exec(plan.sql);
+  /** Runs a migration as the whole of a run, which must be the first since the last commit. */
+  migrate(sql: string, author: "migration" | "released"): void {
+    const plans = planScript(sql, author);
+    const verbs = plans.map(({ control }) => control?.verb);
+    if (author === "migration") this.defineFunctions();
+    // For the whole script: drizzle-kit switches them on again after the first of several rebuilds.
+    if (verbs.includes("keys-off")) this.#enforceKeys(false);
+    if (verbs.includes("keys-off") || verbs.includes("defer-keys")) this.#keys.checkByScan();
+    this.#checkpoint(true);
+    this.#guards.setAuthor(author);
+    try {
+      for (const plan of plans) {
+        if (plan.control !== undefined) {
+          this.control(plan.control);
+        } else {
+          this.before(plan, true, false);
+          this.writing(plan, () => this.native.exec(plan.sql));
+        }
       }
+      this.#keys.scan();
+      this.checkRun();
+    } catch (error) {
+      throw this.failed(plans.some(({ dropsTable }) => dropsTable) ? this.#keys.withRebuildHint(error) : error);
     }
+    this.#guards.setAuthor("handler");
   }
 
   before(plan: Plan, writes: boolean, iterates: boolean): void {
@@ -120,10 +150,29 @@ export class WriteConnection extends Connection {
       return;
     }
     this.#countersAreRead ||= plan.readsCounters;
-    if (plan.changesSchema) this.#hasDeferredKeys ||= /deferred/i.test(plan.sql);
+    if (plan.changesSchema) this.#keys.sawDefinition(plan.sql);
     // No savepoint can be taken once an iterator is open.
     if (writes || iterates || this.#countersAreRead) this.#checkpoint(!writes || plan.changesSchema);
     if (writes) this.#rowidIsZero = false;
+  }
+
+  override writing<T>(plan: Plan, statement: () => T): T {
+    const guards = this.#guards;
+    const dropped = guards.author === "released" ? undefined : plan.dropsTable;
+    const children = dropped === undefined ? [] : this.#keys.changedByDrop(dropped);
+    guards.before(plan);
+    let result: T;
+    try {
+      result = statement();
+    } catch (thrown) {
+      const error = guards.explained(thrown);
+      // OR FAIL keeps a part of the statement's work.
+      if (!isLocalFault(error) && this.native.inTransaction) guards.after(plan);
+      throw error;
+    }
+    guards.after(plan);
+    if (dropped !== undefined) this.#keys.dropped(dropped, children);
+    return result;
   }
 
   override sawRowid(rowid: number | bigint): void {
@@ -141,12 +190,30 @@ export class WriteConnection extends Connection {
     if (this.building) return;
     if (verb === "SAVEPOINT") this.#checkpoint(true);
     this.statement(`${verb} service${depth}`).run();
+    if (verb === "ROLLBACK TO") this.#guards.rolledBack();
   }
 
   protected override checkDeferredKeys(): void {
-    if (this.#hasDeferredKeys && this.#hasCheckpoint && this.#counters.hasDeferredViolations()) {
-      throw new Database.SqliteError("FOREIGN KEY constraint failed", "SQLITE_CONSTRAINT_FOREIGNKEY");
-    }
+    if (this.#hasCheckpoint) this.#keys.checkDeferred();
+  }
+
+  protected override deferKeys(on: boolean): void {
+    if (this.building) return;
+    if (on) this.#checkpoint(true);
+    this.#keys.defer(on);
+  }
+
+  protected override readingClock(dateFunction: string): void {
+    this.#guards.dates.readingClock(dateFunction);
+  }
+
+  /** SQLite ignores the switch inside a transaction, so one that is left from runs that were undone is ended. */
+  #enforceKeys(on: boolean): void {
+    assert(!this.#holdsSettledRuns && !this.#checkpoints.includes(true), "a migration has a transaction to itself");
+    if (this.#inTransaction) this.statement("ROLLBACK").run();
+    this.#inTransaction = false;
+    this.#hasOuterSavepoint = false;
+    this.#keys.enforce(on);
   }
 
   /** Also hides the counters that earlier runs left, because a rollback or a restart changes them. */
@@ -181,5 +248,6 @@ export class WriteConnection extends Connection {
       if (left === 1) this.statement("ROLLBACK TO run").run();
       this.statement("RELEASE run").run();
     }
+    this.#guards.rolledBack();
   }
 }

@@ -1,0 +1,57 @@
+import type Database from "better-sqlite3";
+import { bare, quoted, type Token, tokenize } from "./sql-tokens.js";
+
+/** A table, index or trigger of the service. */
+export interface SchemaObject {
+  readonly type: string;
+  readonly name: string;
+  /** The table that it is, or belongs to. */
+  readonly table: string;
+  readonly sql: string;
+  readonly tokens: readonly Token[];
+}
+
+export const ROWID_NAMES: readonly string[] = ["rowid", "_rowid_", "oid"];
+
+/** `earlier` saves cutting the same texts again. */
+export function readSchema(native: Database.Database, earlier: readonly SchemaObject[] = []): SchemaObject[] {
+  const known = new Map(earlier.map((object) => [object.sql, object]));
+  const objects = native.prepare<[], Omit<SchemaObject, "tokens">>(`
+    SELECT type, name, tbl_name AS "table", sql FROM main.sqlite_schema
+    WHERE sql NOT NULL AND type <> 'view' AND tbl_name NOT GLOB '_eropsar_*' ORDER BY rowid`);
+  return objects.all().map((object) => known.get(object.sql) ?? { ...object, tokens: tokenize(object.sql) });
+}
+
+export function hasKeyword({ tokens }: SchemaObject, keyword: string): boolean {
+  return tokens.some(({ kind, text }) => kind === "word" && text === keyword);
+}
+
+export function isVirtual({ tokens }: SchemaObject): boolean {
+  return bare(tokens, 1) === "virtual";
+}
+
+export interface TableKeys {
+  /** The columns of the primary key. */
+  readonly primary: readonly string[];
+  /** A name for the rowid that no column hides, quoted. Undefined for a table WITHOUT ROWID. */
+  readonly rowid: string | undefined;
+}
+
+const knownKeys = new WeakMap<SchemaObject, TableKeys>();
+
+export function keysOf(native: Database.Database, table: SchemaObject): TableKeys {
+  const keys = knownKeys.get(table) ?? readKeys(native, table);
+  knownKeys.set(table, keys);
+  return keys;
+}
+
+function readKeys(native: Database.Database, { name, tokens }: SchemaObject): TableKeys {
+  const query = "SELECT name, pk > 0 AS isKey FROM pragma_table_xinfo(?, 'main')";
+  const columns = native.prepare<[string], { name: string; isKey: number }>(query).safeIntegers(false).all(name);
+  const primary = columns.filter(({ isKey }) => isKey).map((column) => column.name);
+  if (tokens.some((_, at) => bare(tokens, at) === "without" && bare(tokens, at + 1) === "rowid")) {
+    return { primary, rowid: undefined };
+  }
+  const rowid = ROWID_NAMES.find((alias) => columns.every((column) => column.name.toLowerCase() !== alias));
+  return { primary, rowid: quoted(rowid ?? primary[0] ?? "rowid") };
+}
