@@ -1,11 +1,11 @@
-import { readFileSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { rmSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Client, credentials, Metadata, type ServiceDefinition } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { packagePath } from "../../src/base/package-path.js";
 import type { ConfigInput } from "../../src/config/config.js";
 import { Cluster } from "../../test/support/cluster.js";
+import { memoryMbOf } from "../../test/support/process-tree.js";
 import { warmUp } from "../compare/driver.js";
 import { nowMs } from "./service.mjs";
 
@@ -16,12 +16,13 @@ const definition = loadSync(packagePath("bench/priority/bench.proto"), {
 });
 const methods = { ...definition["bench.Work"], ...definition["bench.Peak"] } as ServiceDefinition;
 
-const turnsFileOf = (cluster: Cluster): string => join(cluster.folder, "turns.txt");
-
 export interface Answer {
   readonly code: number;
   readonly reply: Record<string, number> | undefined;
   readonly endedAt: number;
+  /** From the trailer that a call with the header eropsar-timing gets. */
+  readonly resumed: number;
+  readonly repeated: number;
 }
 
 /** Three replicas of the benchmark's service, called in turn by stock gRPC clients, which never retry. */
@@ -34,7 +35,7 @@ export class Group {
     this.#clients = cluster.config.replicas.map(({ address }) => new Client(address, credentials.createInsecure()));
   }
 
-  /** The replicas stay in this session: Linux would schedule each new one as a group, whatever its threads' priorities. */
+  /** Each replica has a Linux session of its own, as in production, so none can rely on being nicer than another. */
   static async run<T>(
     settings: Partial<ConfigInput>,
     warmUpSeconds: number,
@@ -48,7 +49,7 @@ export class Group {
     };
     process.once("exit", sweep);
     try {
-      for (const id of cluster.ids) cluster.start(id, id === "a" ? { env: { BENCH_TURNS: turnsFileOf(cluster) } } : {});
+      for (const id of cluster.ids) cluster.start(id, { wrapper: ["setsid"] });
       await cluster.ready();
       await warmUp((_caller, _callers, done) => group.call("Do", {}, {}).then(() => done()), warmUpSeconds, 3);
       return await use(group);
@@ -64,6 +65,7 @@ export class Group {
     const client = this.#clients[this.#turn++ % this.#clients.length];
     const [metadata, options] = [Metadata.fromHttp2Headers(headers), { deadline: Date.now() + timeoutMs }];
     return new Promise((resolve) => {
+      let reply: Answer["reply"];
       const call = client.makeUnaryRequest(
         path,
         requestSerialize,
@@ -71,11 +73,16 @@ export class Group {
         request,
         metadata,
         options,
-        (error, reply) => {
-          this.#open.delete(call);
-          resolve({ code: error?.code ?? 0, reply, endedAt: nowMs() });
+        (_error, message) => {
+          reply = message;
         },
       );
+      call.on("status", ({ code, metadata: trailers }) => {
+        const countOf = (name: string): number =>
+          Number(new RegExp(`${name}=(\\d+)`).exec(String(trailers.get("eropsar-timing")))?.[1] ?? 0);
+        this.#open.delete(call);
+        resolve({ code, reply, endedAt: nowMs(), resumed: countOf("resumed"), repeated: countOf("repeated") });
+      });
       this.#open.add(call);
     });
   }
@@ -88,14 +95,9 @@ export class Group {
     }
   }
 
-  /** How long replica a's executor spent on long requests between two moments, finished or not. */
-  longWorkMs(from: number, to: number): number {
-    const lines = readFileSync(turnsFileOf(this.cluster), "utf8").trim().split("\n");
-    const turns = lines.map((line) => line.split(" ")).map(([what, at]) => ({ long: what === "long", at: Number(at) }));
-    return turns.reduce((total, { long, at }, index) => {
-      const until = Math.min(turns[index + 1]?.at ?? to, to);
-      return long ? total + Math.max(0, until - Math.max(at, from)) : total;
-    }, 0);
+  /** Of the largest replica, with every process that it has started. */
+  memoryMb(): number {
+    return Math.max(...Array.from(this.cluster.processes.values(), ({ child }) => memoryMbOf(child.pid)));
   }
 }
 

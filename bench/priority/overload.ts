@@ -1,8 +1,12 @@
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
 import { status } from "@grpc/grpc-js";
+import Database from "better-sqlite3";
 import type { ConfigInput } from "../../src/config/config.js";
 import { seeded } from "../../test/detection/seeded.js";
-import { arrivals, type Group } from "./group.js";
-import { nowMs } from "./service.mjs";
+import { type Answer, arrivals, type Group } from "./group.js";
+import { BULK, hashOf, nowMs } from "./service.mjs";
 
 const LONG_MS = 200;
 const LONG_PER_SECOND = (2 * 1000) / LONG_MS;
@@ -25,6 +29,36 @@ const at = (priority: number): Record<string, string> => ({
   "eropsar-priority": String(priority),
 });
 
+const LONG = { ...at(9), "eropsar-timing": "1" };
+
+function medianMs(action: () => void): number {
+  const times = Array.from({ length: 5 }, () => {
+    const startedAt = nowMs();
+    action();
+    return nowMs() - startedAt;
+  });
+  return times.sort((a, b) => a - b)[2];
+}
+
+/** Requests that take LONG_MS on an idle core of this machine. */
+export function longRequests() {
+  const hashIterations = Math.round((100_000 * LONG_MS) / medianMs(() => hashOf("salt", 100_000)));
+  return { awaiting: { awaitMs: LONG_MS }, computing: { computeMs: LONG_MS }, "password hash": { hashIterations } };
+}
+
+/** The UPDATE of a million rows on plain better-sqlite3, with a core to itself and without its commit. */
+export function statementMs(): number {
+  const folder = mkdtempSync(join(tmpdir(), "eropsar-"));
+  const db = new Database(join(folder, "bare.db"));
+  try {
+    db.exec(`PRAGMA journal_mode = WAL; ${BULK.schema}; ${BULK.fill}; BEGIN`);
+    return medianMs(() => db.exec(BULK.update));
+  } finally {
+    db.close();
+    rmSync(folder, { recursive: true, force: true });
+  }
+}
+
 export interface Overload {
   readonly urgentCalls: number;
   readonly shed: number;
@@ -33,38 +67,64 @@ export interface Overload {
   /** Of the urgent calls that were served, from the moment each was due. */
   readonly p50Ms: number;
   readonly p99Ms: number;
+  readonly maxMs: number;
   readonly finishedPerSecond: number;
-  /** The share of the executor's time that went into runs which were undone. */
-  readonly wasted: number;
+  /** What became of long requests after they were overtaken, as their entry replicas saw it. */
+  readonly resumed: number;
+  readonly repeated: number;
+  readonly memoryMb: number;
 }
 
-/** Long priority-9 requests at twice capacity beside short priority-1 calls. */
-export async function overload(group: Group, busy: boolean, measuredMs: number, seed: number): Promise<Overload> {
+/** Sends long requests until a moment, and gives their answers to come. */
+export type LongWork = (group: Group, until: number, seed: number) => Promise<Promise<Answer>[]>;
+
+export const NO_LONG_WORK: LongWork = async () => [];
+
+export function atTwiceCapacity(request: object): LongWork {
+  return (group, until, seed) =>
+    arrivals(seeded(seed), LONG_PER_SECOND, until - nowMs(), () => group.call("Do", request, LONG));
+}
+
+/** There is always one, as from a caller that tries again at once. */
+export function oneAtATime(request: object): LongWork {
+  return async (group, until) => {
+    const calls: Promise<Answer>[] = [];
+    while (nowMs() < until) await calls[calls.push(group.call("Do", request, LONG, until - nowMs() + 100)) - 1];
+    return calls;
+  };
+}
+
+/** Long priority-9 requests beside short priority-1 calls. */
+export async function overload(group: Group, work: LongWork, measuredMs: number, seed: number): Promise<Overload> {
   const from = nowMs() + WARM_UP_MS;
   const to = from + measuredMs;
   const [long, urgent] = await Promise.all([
-    arrivals(seeded(seed), LONG_PER_SECOND, to - nowMs(), () => group.call("Do", { workMs: LONG_MS, busy }, at(9))),
+    work(group, to, seed),
     arrivals(seeded(seed + 1), URGENT_PER_SECOND, to - nowMs(), async (dueAt) => {
       return { dueAt, ...(await group.call("Do", {}, at(1))) };
     }),
   ]);
   const measured = (await Promise.all(urgent)).filter(({ dueAt }) => dueAt >= from);
+  const memoryMb = group.memoryMb();
   await group.drain();
 
   const latencies = measured.flatMap(({ code, dueAt, endedAt }) => (code === 0 ? endedAt - dueAt : []));
   latencies.sort((a, b) => a - b);
+  const percentile = (share: number): number => latencies[Math.ceil(share * latencies.length) - 1] ?? Number.NaN;
   const shed = measured.filter(({ code }) => code === status.RESOURCE_EXHAUSTED).length;
-  const finished = (await Promise.all(long)).filter(
-    ({ code, endedAt }) => code === 0 && endedAt >= from && endedAt < to,
-  );
+  const answers = (await Promise.all(long)).filter(({ endedAt }) => endedAt >= from);
+  const finished = answers.filter(({ code, endedAt }) => code === 0 && endedAt < to);
   return {
     urgentCalls: measured.length,
     shed,
     failed: measured.length - latencies.length - shed,
-    p50Ms: latencies[Math.ceil(0.5 * latencies.length) - 1] ?? Number.NaN,
-    p99Ms: latencies[Math.ceil(0.99 * latencies.length) - 1] ?? Number.NaN,
+    p50Ms: percentile(0.5),
+    p99Ms: percentile(0.99),
+    maxMs: percentile(1),
     finishedPerSecond: (1000 * finished.length) / measuredMs,
-    wasted: Math.max(0, group.longWorkMs(from, to) - finished.length * LONG_MS) / measuredMs,
+    resumed: answers.reduce((sum, { resumed }) => sum + resumed, 0),
+    repeated: answers.reduce((sum, { repeated }) => sum + repeated, 0),
+    memoryMb,
   };
 }
 
@@ -80,7 +140,7 @@ export async function trickle(
   const endAt = nowMs() + durationMs;
   const caller = (async () => {
     while (nowMs() < endAt) {
-      const { code, endedAt } = await group.call("Do", { workMs }, at(9));
+      const { code, endedAt } = await group.call("Do", { awaitMs: workMs }, at(9));
       if (code === 0 && endedAt < endAt) finished++;
     }
   })();

@@ -2,12 +2,11 @@ import type { Panel } from "./chart.js";
 import type { Overload } from "./overload.js";
 import type { Peak } from "./peak.js";
 
-export const HANDLERS = ["async", "busy loop"] as const;
 export const TRICKLE_WORK_MS = [1, 10, 50];
 export const TRICKLE_RATES = [20, 100, 500];
 
-/** By scheduler, one for each of HANDLERS. */
-export type Overloads = Map<string, Overload[]>;
+/** By the kind of long work, then by scheduler. */
+export type Overloads = Map<string, Map<string, Overload>>;
 /** By TRICKLE_WORK_MS, then by TRICKLE_RATES. */
 export type Trickles = number[][];
 export type Peaks = Map<string, Peak>;
@@ -21,45 +20,34 @@ function table(head: readonly string[], rows: readonly (readonly (string | numbe
 
 const percent = (share: number): string => `${Math.round(100 * share)}%`;
 
-function overloadText(overloads: Overloads): string {
-  const rows = HANDLERS.flatMap((handler, index) =>
-    Array.from(overloads, ([scheduler, { [index]: r }]) => [
-      handler,
+const atLeast = (ratio: number, goal: number): string => `${ratio.toFixed(2)}${ratio >= goal ? "" : " (MISSED)"}`;
+const atMost = (ratio: number, goal: number): string => `${ratio.toFixed(2)}${ratio <= goal ? "" : " (MISSED)"}`;
+
+function overloadTable(overloads: Overloads): string {
+  const rows = [...overloads].flatMap(([work, bySchedulers]) =>
+    Array.from(bySchedulers, ([scheduler, r]) => [
+      work,
       scheduler,
-      r.p50Ms.toFixed(1),
-      r.p99Ms.toFixed(1),
-      `${r.shed} of ${r.urgentCalls}${r.failed > 0 ? `, ${r.failed} failed` : ""}`,
+      ...[r.p50Ms, r.p99Ms, r.maxMs].map((ms) => ms.toFixed(1)),
+      `${r.shed + r.failed} of ${r.urgentCalls}`,
       r.finishedPerSecond.toFixed(2),
-      percent(r.wasted),
+      `${r.resumed}, ${r.repeated}`,
+      r.memoryMb.toFixed(0),
     ]),
   );
-  const goals = HANDLERS.map((handler, index) => {
-    const [ours, fifo, uninterrupted] = ["eropsar", "FIFO", "no interruption"].map(
-      (name) => overloads.get(name)?.[index] as Overload,
-    );
-    const against = (other: Overload, goal: number): string =>
-      `${(other.p99Ms / ours.p99Ms).toFixed(1)} times (${other.p99Ms / ours.p99Ms >= goal ? "met" : "MISSED"})`;
-    const lost = ours.shed + ours.failed;
-    return [handler, against(fifo, 20), against(uninterrupted, 5), `${lost} (${lost === 0 ? "met" : "MISSED"})`];
+  const urgent = ["Urgent p50, ms", "p99", "max", "Urgent lost"];
+  return table(["Long work", "Scheduler", ...urgent, "Long finished a second", "Resumed, repeated", "MB"], rows);
+}
+
+function goalsTable(overloads: Overloads): string {
+  const [[, idle], ...loaded] = overloads;
+  const rows = loaded.map(([work, bySchedulers]) => {
+    const [ours, uninterrupted] = ["eropsar", "no interruption"].map((name) => bySchedulers.get(name) as Overload);
+    const rate = ours.finishedPerSecond / uninterrupted.finishedPerSecond;
+    return [work, atLeast(rate, 0.8), atMost(ours.p99Ms / (idle.get("eropsar") as Overload).p99Ms, 3)];
   });
-  return [
-    table(
-      [
-        "Handler",
-        "Scheduler",
-        "Urgent p50, ms",
-        "Urgent p99, ms",
-        "Urgent shed",
-        "Long finished a second",
-        "Time wasted",
-      ],
-      rows,
-    ),
-    table(
-      ["Handler", "p99 below FIFO (goal 20)", "p99 below no interruption (goal 5)", "Urgent calls lost (goal 0)"],
-      goals,
-    ),
-  ].join("\n\n");
+  const head = ["Long work", "Its rate against no interruption (goal 0.8)", "Urgent p99 against none (goal 3)"];
+  return table(head, rows);
 }
 
 function trickleText(trickles: Trickles): string {
@@ -79,29 +67,41 @@ function peakText(peaks: Peaks): string {
     (revenueCents / 100).toFixed(0),
     `${revenueCents >= fifoCents ? "+" : ""}${percent(revenueCents / fifoCents - 1)}`,
   ]);
-  return table(["Policy", "Buyers who paid", "Browsers who stayed", "Revenue", "Against FIFO"], rows);
+  const [ours, uninterrupted] = Array.from(peaks.values(), ({ revenueCents }) => revenueCents);
+  const goal = `Revenue against no interruption (goal 1): ${atLeast(ours / uninterrupted, 1)}.`;
+  return `${table(["Policy", "Buyers who paid", "Browsers who stayed", "Revenue", "Against FIFO"], rows)}\n\n${goal}`;
 }
 
-/** Markdown by the name of its place in the docs, and the panels of a chart. */
+/** Markdown, and the panels of a chart. */
 export interface Report {
-  readonly sections: Readonly<Record<string, string>>;
+  readonly text: string;
   readonly panels: readonly Panel[];
 }
 
-export function overloadReport(overloads: Overloads, trickles: Trickles): Report {
-  const byHandler = (title: string, pick: (result: Overload) => number, logarithmic = false): Panel => ({
+/** The first of `overloads` has no long work. */
+export function overloadReport(overloads: Overloads): Report {
+  const loaded = [...overloads].slice(1);
+  const byWork = (title: string, pick: (result: Overload) => number, logarithmic = false): Panel => ({
     title,
     logarithmic,
-    categories: [...overloads.keys()],
-    series: HANDLERS.map((name, index) => ({ name, values: Array.from(overloads.values(), (r) => pick(r[index])) })),
+    categories: [...loaded[0][1].keys()],
+    series: loaded.map(([name, bySchedulers]) => ({ name, values: Array.from(bySchedulers.values(), pick) })),
   });
   const panels = [
-    byHandler("Priority-1 p99 in ms (log scale)", ({ p99Ms }) => p99Ms, true),
-    byHandler("Priority-1 p50 in ms (log scale)", ({ p50Ms }) => p50Ms, true),
-    byHandler("Priority-9 requests finished a second, of at most 5", ({ finishedPerSecond }) => finishedPerSecond),
-    byHandler("Executor time spent on undone work, in percent", ({ wasted }) => 100 * wasted),
+    byWork("Priority-1 p99 in ms (log scale)", ({ p99Ms }) => p99Ms, true),
+    byWork("Priority-9 requests finished a second, of at most 5", ({ finishedPerSecond }) => finishedPerSecond),
   ];
-  return { sections: { overload: overloadText(overloads), trickle: trickleText(trickles) }, panels };
+  return { text: `${overloadTable(overloads)}\n\n${goalsTable(overloads)}`, panels };
+}
+
+export function trickleReport(trickles: Trickles): Report {
+  return { text: trickleText(trickles), panels: [] };
+}
+
+export function statementReport(bySchedulers: Map<string, Overload>, statementMs: number): Report {
+  const ratio = atMost((bySchedulers.get("eropsar") as Overload).p99Ms / statementMs, 0.2);
+  const goal = `The statement alone takes ${statementMs.toFixed(0)} ms. Urgent p99 against that (goal 0.2): ${ratio}.`;
+  return { text: `${overloadTable(new Map([["one UPDATE", bySchedulers]]))}\n\n${goal}`, panels: [] };
 }
 
 export function peakReport(peaks: Peaks): Report {
@@ -114,5 +114,5 @@ export function peakReport(peaks: Peaks): Report {
     byPolicy("Revenue", ({ revenueCents }) => revenueCents / 100),
     byPolicy("Browsers who stayed, in percent", ({ browsers, browsersServed }) => (100 * browsersServed) / browsers),
   ];
-  return { sections: { peak: peakText(peaks) }, panels };
+  return { text: peakText(peaks), panels };
 }

@@ -18,4 +18,10 @@ export const LIMITS = {
   effectBytes: 64 * KiB,
   unfinishedEffects: 100_000,
   visits: 100_000,
+  /** Each holds one run that may be set aside. */
+  asideProcesses: 3,
+  /** The statements and parameters of one such run. */
+  transcriptBytes: 8 * MiB,
+  /** The transcripts and replies of those that have finished, and are not stable yet. */
+  keptBytes: 32 * MiB,
 } as const;

@@ -4,11 +4,11 @@ import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 import { UserError } from "../base/errors.js";
 import { packagePath } from "../base/package-path.js";
+import { killGroup } from "../base/process-group.js";
 import { type Config, loadConfig, replicaOf } from "../config/config.js";
 import { overridableSettings } from "../config/environment.js";
 import type { ReplicaStatus } from "../replica/admin/api.js";
 import { AdminClient } from "./admin-client.js";
-import { killGroup } from "./process-group.js";
 import { type TemporarySettings, writeTemporaryConfig } from "./temporary-config.js";
 
 export interface LocalClusterOptions {

@@ -3,7 +3,7 @@
 // Each line is "+PID" for a replica that started or "-PID" for one that ended. The argument is a folder to remove.
 import { rmSync } from "node:fs";
 import { createInterface } from "node:readline";
-import { killGroup } from "./process-group.js";
+import { killGroup } from "../base/process-group.js";
 
 const running = new Set<number>();
 for await (const line of createInterface({ input: process.stdin })) {

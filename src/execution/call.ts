@@ -103,6 +103,7 @@ export function isSystemMethod(method: string): boolean {
 }
 
 export const MIGRATE = "eropsar:migrate";
+export const DIGEST = "eropsar:digest";
 
 /** A system method whose name starts so is committed when any other request would be, and not at once. */
 export const LAZY_SYSTEM_PREFIX = "eropsar:lazy:";

@@ -1,6 +1,5 @@
-import { assert } from "../base/assert.js";
+import type { StateAdapter } from "./adapters/adapter.js";
 import { openAdapter } from "./adapters/open-adapter.js";
-import { Chores } from "./chores/chores.js";
 import { Executor } from "./executor.js";
 import type { LoadedModule } from "./loading/read-module.js";
 import type { Command, Report } from "./protocol.js";
@@ -8,42 +7,46 @@ import { faultReport } from "./sqlite/faults.js";
 import { namingFile, openForWriting } from "./sqlite/state-file.js";
 import { WriteConnection } from "./sqlite/write-connection.js";
 import { StateMachine } from "./state-machine.js";
-import { DIGEST } from "./system-methods.js";
 
 export interface LoopSettings {
   /** Made if it does not exist; its folder must. */
   readonly stateFile: string;
   /** How long work may stay uncommitted when nothing asks for a commit. */
   readonly commitEveryMs?: number;
+  /** The last executor died outside any run. */
+  readonly careful?: boolean;
+  /** An earlier executor of this run has checked the file. */
+  readonly checked?: boolean;
 }
 
-/** What differs between the main thread and a worker. */
+/** What differs between the main thread and a handler process. */
 export interface LoopHost {
   readonly sharesThread: boolean;
   report(report: Report): void;
   /** Asks for a `turn` soon, once waiting commands are read. */
   wake(): void;
+  /** For a module with `services`, in place of the plain one. */
+  servicesAdapter?(connection: WriteConnection): StateAdapter;
 }
 
-/** Each one holds a thread and a read transaction. */
-const MAX_DIGESTS = 4;
-
-/** An executor with its state file, timer and digests, on the thread that runs the handlers. */
+/** An executor with its state file and timer, on the thread that runs the handlers. */
 export class ExecutorLoop {
   readonly position: number;
   readonly #executor: Executor;
   #timer: NodeJS.Timeout | undefined;
   #timerDueAt = 0;
-  #held: Command[] = [];
   #ended = false;
 
   static async open(loaded: LoadedModule, settings: LoopSettings, host: LoopHost): Promise<ExecutorLoop> {
     const { stateFile } = settings;
-    const connection = new WriteConnection(openForWriting(stateFile, loaded.migrations));
+    const connection = new WriteConnection(openForWriting(stateFile, loaded.migrations, settings.checked));
     try {
-      const chores = new Chores();
-      const machine = new StateMachine(connection, await openAdapter(loaded, connection), chores);
-      return new ExecutorLoop(machine, chores, settings, host);
+      const own = loaded.module.services && host.servicesAdapter?.(connection);
+      return new ExecutorLoop(
+        new StateMachine(connection, own ?? (await openAdapter(loaded, connection))),
+        settings,
+        host,
+      );
     } catch (error) {
       connection.close();
       throw namingFile(stateFile, error);
@@ -52,8 +55,7 @@ export class ExecutorLoop {
 
   private constructor(
     private readonly machine: StateMachine,
-    private readonly chores: Chores,
-    private readonly settings: LoopSettings,
+    { commitEveryMs, careful }: LoopSettings,
     private readonly host: LoopHost,
   ) {
     this.#executor = new Executor(
@@ -62,12 +64,19 @@ export class ExecutorLoop {
         report: (report) => host.report(report),
         now: () => performance.now(),
         resumeIn: (delayMs) => this.#resumeIn(delayMs),
-        committedSystemCall: (method, position) => method === DIGEST && this.#digest(position),
         failed: (error) => this.#fail(error),
       },
-      { sharesThread: host.sharesThread, commitEveryMs: settings.commitEveryMs },
+      { sharesThread: host.sharesThread, commitEveryMs, careful },
     );
     this.position = this.#executor.committed;
+  }
+
+  get careful(): boolean {
+    return this.#executor.careful;
+  }
+
+  get waitsToRun(): boolean {
+    return this.#executor.isBackingOff;
   }
 
   /** The position of the job in progress. */
@@ -77,23 +86,17 @@ export class ExecutorLoop {
 
   /** Obeys the commands and works for one slice of time. */
   turn(commands: readonly Command[]): void {
-    if (this.#ended) return;
-    if (this.chores.running >= MAX_DIGESTS) this.#held = this.#held.concat(commands);
-    else this.#executor.handle(this.#held.length > 0 ? this.#held.splice(0).concat(commands) : commands);
+    if (!this.#ended) this.#executor.handle(commands);
   }
 
-  /** The running handler was stopped from outside; `wasCut` if its stack was dropped rather than unwound. */
-  abandonRun(wasCut: boolean): void {
-    if (this.#ended) return;
-    if (wasCut) this.machine.reset();
-    this.#executor.abandonRun();
+  abandonRun(): void {
+    if (!this.#ended) this.#executor.abandonRun();
   }
 
-  async close(): Promise<void> {
+  close(): Promise<void> {
     this.#ended = true;
     clearTimeout(this.#timer);
-    this.machine.close();
-    await this.chores.close();
+    return this.machine.close();
   }
 
   #resumeIn(delayMs: number): void {
@@ -110,18 +113,6 @@ export class ExecutorLoop {
       this.#timer = undefined;
       this.host.wake();
     }, Math.ceil(delayMs));
-  }
-
-  #digest(position: number): void {
-    this.chores
-      .run({ type: "digest", file: this.settings.stateFile })
-      .then((result) => {
-        assert(result.position === position, "a digest is taken at its request's position");
-        if (this.#ended) return;
-        this.host.report({ type: "digest", position, digest: result.digest });
-        this.host.wake();
-      })
-      .catch((error) => this.#fail(error));
   }
 
   #fail(error: unknown): void {

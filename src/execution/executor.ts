@@ -7,6 +7,7 @@ import {
   Code,
   callCodec,
   commitsAtOnce,
+  DIGEST,
   MIGRATE,
   methodOf,
   type Outcome,
@@ -30,8 +31,6 @@ export interface ExecutorHost {
   now(): number;
   /** Calls `resume()` after the delay, in place of any earlier request. 0 means once waiting commands are read. */
   resumeIn(delayMs: number): void;
-  /** The executor has just committed a system request, and has run nothing after it. */
-  committedSystemCall(method: string, position: number): void;
   /** A fault of this replica. The executor does nothing more. */
   failed(error: unknown): void;
 }
@@ -41,6 +40,11 @@ export interface ExecutorOptions {
   readonly sharesThread: boolean;
   readonly replyTable?: ReplyTableBounds;
   readonly commitEveryMs?: number;
+  /**
+   * The last executor died outside any run. What a stable request leaves behind may do that at every replay, so for a
+   * while each is committed before its leftovers get to run.
+   */
+  readonly careful?: boolean;
 }
 
 /** A job that has started, and still has its checkpoint. */
@@ -58,6 +62,8 @@ const MAX_UNCOMMITTED = 5000;
 /** SQLite slows down sharply past about a thousand open savepoints. */
 const MAX_CHECKPOINTS = 1000;
 const SLICE_MS = 2;
+/** More than the last executor can have run without a commit. */
+const CAREFUL_JOBS = MAX_UNCOMMITTED + 1;
 
 /** Runs History in order, ahead of stability, and undoes what the scheduler takes back. */
 export class Executor {
@@ -77,6 +83,15 @@ export class Executor {
   #commitDueAt = Number.POSITIVE_INFINITY;
   #reader: { position: number; priority: number } | undefined;
   #lastMethod = { name: "", checksum: 0 };
+  /** The serials of requests that were undone, until their next turn. */
+  readonly #undone = new Set<number>();
+  /** The job in progress, if it was undone before and that is not reported yet. */
+  #rerun: Job | undefined;
+  /** By serial. */
+  readonly #quietMs = new Map<number, number>();
+  #backingOff: { readonly job: Job; readonly position: number; readonly since: number } | undefined;
+  #awaitsDigest = false;
+  #carefulJobs: number;
   #resuming = false;
   #failed = false;
 
@@ -91,10 +106,20 @@ export class Executor {
     this.#committed = position;
     this.#settled = position;
     this.#stable = position;
+    this.#carefulJobs = options.careful ? CAREFUL_JOBS : 0;
   }
 
   get committed(): number {
     return this.#committed;
+  }
+
+  get careful(): boolean {
+    return this.#carefulJobs > 0;
+  }
+
+  /** The next job will start without a further command. */
+  get isBackingOff(): boolean {
+    return this.#backingOff !== undefined;
   }
 
   /** The job in progress, if any. */
@@ -113,9 +138,8 @@ export class Executor {
     this.resume();
   }
 
-  /** Starts the job in progress again. For a host that has cut off the executor's stack in the midst of a handler. */
+  /** Undoes the job in progress, which was aborted from outside. */
   abandonRun(): void {
-    this.#resuming = false;
     this.#guarded(() => this.#rollBackTo(this.#lep));
   }
 
@@ -148,6 +172,8 @@ export class Executor {
       this.#jobs.push(
         ...(replaced.length === 0 ? command.jobs : named(command.serials, [...replaced, ...command.jobs])),
       );
+      const kept = replaced.length === 0 ? undefined : new Set(command.serials);
+      for (const { serial } of replaced) if (!kept?.has(serial)) this.#forget(serial);
       this.#version = command.version;
     } else if (command.type === "stable") {
       this.#stable = Math.max(this.#stable, command.position);
@@ -157,6 +183,11 @@ export class Executor {
         position: Math.min(command.position, this.#reader?.position ?? command.position),
         priority: Math.min(command.priority, this.#reader?.priority ?? command.priority),
       };
+    } else if (command.type === "digestStarted") {
+      if (command.position === this.#committed) this.#awaitsDigest = false;
+    } else if (command.type === "backOff") {
+      if (!this.#quietMs.has(command.serial)) this.#undone.add(command.serial);
+      this.#quietMs.set(command.serial, command.quietMs);
     } else {
       const reply = this.#recall(command);
       this.host.report({ type: "recalled", query: command.query, reply, forgotten: this.#table.forgotten });
@@ -171,12 +202,19 @@ export class Executor {
   }
 
   #rollBackTo(position: number): void {
-    const [first] = this.#started.splice(position - this.#settled);
+    const undone = this.#started.splice(position - this.#settled);
+    const [first] = undone;
     if (first === undefined) return;
+    for (const { job } of undone) this.#undone.add(job.serial);
     this.#running = undefined;
     this.#table.rollBack(first.tableBefore);
     if (this.#runs > first.runsBefore) this.machine.undo(this.#runs - first.runsBefore);
     this.#runs = first.runsBefore;
+  }
+
+  #forget(serial: number): void {
+    if (this.#undone.size > 0) this.#undone.delete(serial);
+    this.machine.forget?.(serial);
   }
 
   #work(): void {
@@ -185,12 +223,18 @@ export class Executor {
     while (!this.#running && !this.#failed) {
       const now = this.host.now();
       const next = this.#jobs[this.#started.length];
+      const backOffMs = this.#backOffMs(next, now);
       const wantsCommit = this.#wantsCommit(next, now);
       // Savepoints cannot be released or committed in part, so speculation pauses until all of it is stable.
       if (this.#lep <= this.#stable) this.#settle();
       else if (wantsCommit || this.#started.length >= MAX_CHECKPOINTS) return;
+      if (wantsCommit && this.#awaitsDigest) return;
       if (wantsCommit) this.#commit();
       const clean = this.#lep === this.#committed;
+      if (backOffMs > 0) {
+        this.host.resumeIn(clean ? backOffMs : Math.max(Math.min(backOffMs, this.#commitDueAt - now), 1));
+        return;
+      }
       if (next === undefined || now >= sliceEnd) {
         if (next || !clean) this.host.resumeIn(next ? 0 : Math.max(this.#commitDueAt - now, 1));
         return;
@@ -199,6 +243,22 @@ export class Executor {
       this.#commitDueAt = clean ? latestAt : Math.min(latestAt, this.#commitDueAt + COMMIT_DELAY_MS_PER_JOB);
       this.#start(next, now);
     }
+  }
+
+  /** How much longer the next job must wait, if it would only be stopped by force again. */
+  #backOffMs(next: Job | undefined, now: number): number {
+    const quietMs = next === undefined || this.#quietMs.size === 0 ? 0 : (this.#quietMs.get(next.serial) ?? 0);
+    const position = this.#lep + 1;
+    // Nothing can overtake one that is stable, or that History has put before more urgent ones.
+    const isSafe = (job: Job): boolean =>
+      position <= this.#stable ||
+      this.#jobs.slice(this.#started.length).some(({ priority }) => priority < job.priority);
+    const last = this.#backingOff;
+    this.#backingOff = undefined;
+    if (next === undefined || quietMs === 0 || isSafe(next)) return 0;
+    const since = last?.job.serial === next.serial && last.position === position ? last.since : now;
+    if (now < since + quietMs) this.#backingOff = { job: next, position, since };
+    return since + quietMs - now;
   }
 
   /** A more urgent reader must not wait for the commit that a running handler holds up. */
@@ -215,14 +275,16 @@ export class Executor {
     // SQLite switches foreign keys only between transactions, and a migration may need them off.
     if (next !== undefined && methodOf(next.body) === MIGRATE) return true;
     if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
+    if (this.careful && this.#lep <= this.#stable) return true;
     const lessUrgentIsNext = next !== undefined && next.priority > last.job.priority;
     if (lessUrgentIsNext && (this.options.sharesThread || this.machine.holdsEffects)) return true;
-    return now >= this.#commitDueAt && !this.machine.commitWouldWait;
+    return now >= this.#commitDueAt && !this.#awaitsDigest;
   }
 
   #settle(): void {
     if (this.#started.length === 0) return;
     this.machine.settle();
+    for (const { job } of this.#started) this.#forget(job.serial);
     this.#settled = this.#lep;
     this.#jobs.splice(0, this.#started.length);
     this.#lastSettled = this.#started.at(-1);
@@ -238,7 +300,8 @@ export class Executor {
     this.#committed = position;
     if (this.#reader !== undefined && this.#reader.position <= position) this.#reader = undefined;
     this.host.report({ type: "committed", position });
-    if (commitsAtOnce(method)) this.host.committedSystemCall(method, position);
+    this.#awaitsDigest = method === DIGEST;
+    if (this.#awaitsDigest) this.host.report({ type: "digestDue", position });
   }
 
   #start(job: Job, startedAt: number): void {
@@ -253,21 +316,35 @@ export class Executor {
     const messages = key === undefined ? 0 : checksumOfMessages(call.messages);
     const repeat = key === undefined ? undefined : this.#answerRepeat(call, this.#table.find(key), method, messages);
     if (repeat !== undefined) {
+      this.#forget(job.serial);
       this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat), 0, startedAt);
       return;
     }
 
     this.#running = started;
     this.#runs++;
+    if (this.#carefulJobs > 0) this.#carefulJobs--;
+    if (this.#undone.size > 0 && this.#undone.delete(job.serial)) this.#rerun = job;
     this.machine.run(call, job, (result) => {
       if (this.#running !== started) return;
       if (result instanceof Error) return this.#fail(result);
       this.#running = undefined;
+      this.#reportRerun();
       const reply = replyWith(result);
       if (key !== undefined) this.#table.add({ key, position, method, messages, reply });
       this.#executed(position, reply, this.machine.writes ?? 0, startedAt);
-      if (!this.#resuming) this.host.resumeIn(0);
+      if (this.#resuming) return;
+      if (this.careful) this.resume();
+      else this.host.resumeIn(0);
     });
+    this.#reportRerun();
+  }
+
+  #reportRerun(): void {
+    if (this.#rerun === undefined) return;
+    const { serial, priority } = this.#rerun;
+    this.#rerun = undefined;
+    this.host.report({ type: "rerun", serial, priority, how: this.machine.resumed ? "resumed" : "repeated" });
   }
 
   /** The first reply or a refusal, unless the call is new. */

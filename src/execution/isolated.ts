@@ -1,78 +1,134 @@
+import { messageOf } from "../base/errors.js";
+import type { SlowKind } from "./aside/paces.js";
 import type { LoopSettings } from "./executor-loop.js";
 import type { RunningExecutor } from "./in-thread.js";
+import { WRITER, type WriterReport } from "./processes/codecs.js";
+import type { HandlerProcess } from "./processes/handler-process.js";
+import type { Running } from "./processes/outlet.js";
+import type { Spare } from "./processes/spare.js";
+import { type Obstacle, Supervisor } from "./processes/supervisor.js";
 import type { Command, Report } from "./protocol.js";
-import type { Lane, LaneEvents } from "./reading/lane.js";
-import type { ReadCommand } from "./reading/read-loop.js";
-import { commandsCodec, type ReadReport, readCommandsCodec, readReportCodec, reportCodec } from "./threads/codecs.js";
-import { HandlerThread } from "./threads/handler-thread.js";
-import { unpackError } from "./threads/thread-errors.js";
+import type { WriterSettings } from "./writer-role.js";
 
-/** An executor on a thread of its own. */
-export async function startIsolated(
-  modulePath: string,
-  settings: LoopSettings,
-  onReports: (reports: readonly Report[]) => void,
-): Promise<RunningExecutor> {
-  let stable = 0;
-  let committed = 0;
-  const thread = new HandlerThread<Command, Report>({
-    entry: "executor-entry.js",
-    modulePath,
-    settings,
-    commands: commandsCodec,
-    output: reportCodec,
-    // The executor's own rules for undoing the running job, which it cannot apply while a handler holds its thread.
-    interrupts(command, { place, priority }) {
-      if (command.type === "history") return command.from <= place;
-      if (command.type !== "commit" || command.priority >= priority) return false;
-      return committed < command.position && command.position < place && stable < place;
-    },
-    onOutput(reports) {
-      for (const report of reports) if (report.type === "committed") committed = report.position;
-      onReports(reports);
-    },
-    onExit: (message, running) => onReports([{ type: "crashed", message, serial: running?.serial }]),
-  });
-  const position = await thread.started;
-  committed = position;
-  return {
-    position,
-    send(commands) {
-      for (const command of commands) if (command.type === "stable") stable = Math.max(stable, command.position);
-      thread.send([...commands]);
-    },
-    close: () => thread.close(),
-  };
-}
+/** About what a change of writers takes. Code that ends sooner is better waited for. */
+const GRACE = { cpuMs: 20, waitMs: 100 };
+/** A request that has cost a writer starts again only after this long without a more urgent one, doubled each time. */
+const FIRST_QUIET_MS = 100;
+const LONGEST_QUIET_MS = 1600;
+/** Nor does it start before there is a spare again, unless that takes this long. */
+const SPARE_WAIT_MS = 10_000;
+const REMEMBERED_REQUESTS = 64;
 
-/** A lane of reads on a thread of its own. */
-export function isolatedLane(modulePath: string, stateFile: string, events: LaneEvents): Lane {
-  const commands: ReadCommand[] = [];
-  let closed = false;
-  const thread = new HandlerThread<ReadCommand, ReadReport>({
-    entry: "reader-entry.js",
-    modulePath,
-    settings: { stateFile },
-    commands: readCommandsCodec,
-    output: readReportCodec,
-    interrupts: (command, { place, priority }) =>
-      command.type === "abandon" ? command.id === place : command.circumstances.priority < priority,
-    onOutput(reports) {
-      for (const report of reports) {
-        if (closed) return;
-        if (report.type === "answer") events.answer(report.id, report.outcome, report.elapsedMs);
-        else events.ended(unpackError({ kind: report.corrupt ? "corrupt" : "other", ...report }), true, undefined);
-      }
-    },
-    onExit: (message, running) => events.ended(new Error(message), false, running?.place),
-  });
-  thread.started.catch((error) => closed || events.ended(error, true, undefined));
-  return {
-    send: (command) => commands.push(command) === 1 && process.nextTick(() => thread.send(commands.splice(0))),
-    running: () => thread.running?.place,
-    close() {
-      closed = true;
-      return thread.close();
-    },
-  };
+/** An executor in a process of its own. When that will not stop, it is killed, and the spare starts from the last commit. */
+export class IsolatedExecutor implements RunningExecutor {
+  position = 0;
+  #writer: Supervisor<Command, WriterReport>;
+  /** Commands are for the writer that is gone until the driver has heard of the new one. */
+  #replacing: Promise<void> | undefined;
+  #stable = 0;
+  #committed = 0;
+  #slow: readonly SlowKind[] = [];
+  /** By serial, the quiet that each request needs which has cost a writer. */
+  readonly #quietMs = new Map<number, number>();
+  #closed = false;
+
+  static async start(
+    spare: Spare,
+    settings: LoopSettings,
+    onReports: (reports: readonly Report[]) => void,
+  ): Promise<IsolatedExecutor> {
+    const executor = new IsolatedExecutor(spare, settings, onReports);
+    executor.position = await executor.#writer.opened;
+    executor.#committed = executor.position;
+    return executor;
+  }
+
+  private constructor(
+    private readonly spare: Spare,
+    private readonly settings: LoopSettings,
+    private readonly onReports: (reports: readonly Report[]) => void,
+  ) {
+    this.#writer = this.#supervise(spare.take(), { ...settings, slow: [], stubborn: undefined });
+  }
+
+  send(commands: readonly Command[]): void {
+    if (this.#replacing !== undefined) return;
+    for (const command of commands)
+      if (command.type === "stable") this.#stable = Math.max(this.#stable, command.position);
+    this.#writer.send(commands);
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.all([this.#writer.close(), this.#replacing]);
+  }
+
+  #supervise(process: HandlerProcess, settings: WriterSettings): Supervisor<Command, WriterReport> {
+    return new Supervisor(process, {
+      protocol: WRITER,
+      settings,
+      grace: GRACE,
+      interrupts: (command, running) => this.#interrupts(command, running),
+      onOutput: (reports) => this.#reported(reports),
+      onHeld: () => this.spare.prepare(),
+      onStuck: (obstacle) => {
+        // Until there is a spare, the obstacle may as well have the time to end by itself.
+        if (this.spare.prepare()) this.#replacing = this.#replace(obstacle);
+      },
+      onExit: (message, culprit) => this.onReports([{ type: "crashed", message, serial: culprit?.serial }]),
+    });
+  }
+
+  /** The executor's own rules for undoing the running job, which it cannot apply while a handler holds its thread. */
+  #interrupts(command: Command, { place, priority }: Running): boolean {
+    if (command.type === "history") return command.from <= place;
+    if (command.type !== "commit" || command.priority >= priority) return false;
+    return this.#committed < command.position && command.position < place && this.#stable < place;
+  }
+
+  #reported(reports: readonly WriterReport[]): void {
+    const passed: Report[] = [];
+    for (const report of reports) {
+      if (report.type === "committed") this.#committed = report.position;
+      if (report.type === "paces") this.#slow = report.slow;
+      else passed.push(report);
+    }
+    if (passed.length > 0) this.onReports(passed);
+  }
+
+  async #replace({ serial, inDatabase }: Obstacle): Promise<void> {
+    if (serial !== undefined) this.#noteCost(serial, inDatabase);
+    try {
+      await this.#writer.kill();
+      if (this.#closed) return;
+      const process = this.spare.take(() => this.send(this.#backOffs(0)));
+      const stubborn = inDatabase ? undefined : serial;
+      // Leftovers come back with the request that left them, unless that is committed before they get to run.
+      const careful = serial === undefined;
+      this.#writer = this.#supervise(process, { ...this.settings, slow: this.#slow, stubborn, careful, checked: true });
+      this.#writer.send(this.#backOffs(SPARE_WAIT_MS));
+      const position = await this.#writer.opened;
+      if (this.#closed) return;
+      [this.#committed, this.#stable, this.#replacing] = [position, position, undefined];
+      this.onReports([{ type: "restarted", position, serial, inDatabase }]);
+    } catch (error) {
+      if (!this.#closed) this.onReports([{ type: "crashed", message: messageOf(error), serial: undefined }]);
+    }
+  }
+
+  /** Code outside SQL gets one more try at once, since it now runs aside if it can. */
+  #noteCost(serial: number, inDatabase: boolean): void {
+    const last = this.#quietMs.get(serial);
+    const isFirstTry = last === undefined && !inDatabase;
+    this.#quietMs.set(serial, isFirstTry ? 0 : Math.min(2 * (last ?? 0) || FIRST_QUIET_MS, LONGEST_QUIET_MS));
+    if (this.#quietMs.size > REMEMBERED_REQUESTS) this.#quietMs.delete(Math.min(...this.#quietMs.keys()));
+  }
+
+  #backOffs(leastMs: number): Command[] {
+    return Array.from(this.#quietMs, ([serial, quietMs]) => ({
+      type: "backOff",
+      serial,
+      quietMs: quietMs && Math.max(quietMs, leastMs),
+    }));
+  }
 }

@@ -33,8 +33,8 @@ export interface Commit {
 export interface Machine {
   /** An effect is waiting for the next commit, which is when the replica sees it. */
   readonly holdsEffects?: boolean;
-  /** A commit now would hold up the executor, so one that nobody needs yet is put off. */
-  readonly commitWouldWait?: boolean;
+  /** The last `run` went on from where an undone one had come, and did not start again. */
+  readonly resumed?: boolean;
   /** A checksum of the writes that the last run to end has left; 0 for none. */
   readonly writes?: number;
   /** The last commit, with its chunks in order. Called once, before anything else. */
@@ -46,6 +46,8 @@ export interface Machine {
   run(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): void;
   /** Undoes the last `runs` runs. One that is in progress counts, is aborted, and never calls `done`. */
   undo(runs: number): void;
+  /** This request will not be run again, so nothing need be kept of its runs. */
+  forget?(serial: number): void;
   /** No run so far will be undone, so their checkpoints can go. No run is in progress. */
   settle(): void;
   /** Makes all runs permanent, atomically with `commit`. No run is in progress. A power cut may still lose it. */

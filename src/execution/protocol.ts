@@ -28,8 +28,15 @@ export type Command =
   | { readonly type: "stable"; readonly position: number }
   /** A reader of this priority waits for a commit that includes `position`. */
   | { readonly type: "commit"; readonly position: number; readonly priority: number }
+  /** The digest at this position has its own view of the state, so commits may follow. */
+  | { readonly type: "digestStarted"; readonly position: number }
+  /** This request was stopped by force. It starts again only after it has been next for `quietMs`. */
+  | { readonly type: "backOff"; readonly serial: number; readonly quietMs: number }
   /** Asks for a stored reply of a stable request. */
   | ({ readonly type: "recall"; readonly query: number } & RequestName);
+
+/** A resumed request goes on where it was. A repeated one starts from its beginning. */
+export type Rerun = "resumed" | "repeated";
 
 /** From the executor to the scheduler, in order. */
 export type Report =
@@ -44,7 +51,11 @@ export type Report =
       /** How long the run took, in whole microseconds. */
       readonly runMicros: number;
     }
+  /** A request that was undone has its turn again. */
+  | { readonly type: "rerun"; readonly serial: number; readonly priority: number; readonly how: Rerun }
   | { readonly type: "committed"; readonly position: number }
+  /** The commit at this position waits for its digest to start. */
+  | { readonly type: "digestDue"; readonly position: number }
   /** The state's digest, taken at an eropsar:digest request. It follows the commit at that position. */
   | { readonly type: "digest"; readonly position: number; readonly digest: string }
   | {
@@ -55,10 +66,20 @@ export type Report =
     }
   /** The executor has ended for a fault of this replica. A corrupt state can be fetched again from a peer. */
   | { readonly type: "fault"; readonly message: string; readonly corrupt: boolean }
-  /** The executor's thread or backend has ended, while running `serial` if that is known. */
+  /**
+   * The executor was killed because some code would not stop: that of request `serial`, or what one that has answered
+   * left running. A new executor starts from `position`, and has heard no command.
+   */
+  | {
+      readonly type: "restarted";
+      readonly position: number;
+      readonly serial: number | undefined;
+      readonly inDatabase: boolean;
+    }
+  /** The executor's process or backend has ended, while running `serial` if that is known. */
   | { readonly type: "crashed"; readonly message: string; readonly serial: number | undefined };
 
-/** An executor, on whichever thread it lives. */
+/** An executor, wherever it lives. */
 export interface ExecutorLink {
   /** The position of the state's last commit when the executor started. */
   readonly position: number;

@@ -1,9 +1,12 @@
 import { UserError } from "../base/errors.js";
 import { Chores } from "./chores/chores.js";
+import { Digests } from "./digests.js";
 import type { LoopSettings } from "./executor-loop.js";
 import { startInThread } from "./in-thread.js";
-import { isolatedLane, startIsolated } from "./isolated.js";
+import { IsolatedExecutor } from "./isolated.js";
+import { Spare } from "./processes/spare.js";
 import type { ExecutorLink, Readers, Report } from "./protocol.js";
+import { isolatedLane } from "./reading/isolated-lane.js";
 import { inThreadLane } from "./reading/lane.js";
 import { ReadPool } from "./reading/read-pool.js";
 import type { Service } from "./service-module.js";
@@ -12,7 +15,7 @@ export { CorruptStateError } from "./sqlite/faults.js";
 
 export interface ExecutionOptions extends LoopSettings {
   readonly service: Service;
-  /** Handlers run on threads of their own. The service must have been loaded from a path. */
+  /** Handlers run in processes of their own. The service must have been loaded from a path. */
   readonly isolated: boolean;
   onReports(reports: readonly Report[]): void;
 }
@@ -27,21 +30,40 @@ export interface Execution extends ExecutorLink, Readers {
 
 /** Rejects with CorruptStateError for a damaged state, and with UserError for one that this code must not open. */
 export async function startExecution(options: ExecutionOptions): Promise<Execution> {
-  const { service, stateFile, commitEveryMs, onReports } = options;
+  const { service, stateFile, commitEveryMs, careful } = options;
   const modulePath = pathToIsolate(options);
-  const executor = await (modulePath === undefined
-    ? startInThread(service, { stateFile, commitEveryMs }, onReports)
-    : startIsolated(modulePath, { stateFile, commitEveryMs }, onReports));
-  const readers = new ReadPool((events) =>
-    modulePath === undefined ? inThreadLane(service, stateFile, events) : isolatedLane(modulePath, stateFile, events),
-  );
+  const spare = modulePath === undefined ? undefined : new Spare(modulePath);
   const chores = new Chores();
-  const detachLocalMethods = service.localMethods.attach(stateFile);
   let closing: Promise<void> | undefined;
+
+  function onReports(reports: readonly Report[]): void {
+    if (closing !== undefined) return;
+    for (const report of reports) if (report.type === "digestDue") digests.take(report.position);
+    options.onReports(reports);
+  }
+
+  const digests = new Digests(
+    chores,
+    stateFile,
+    (command) => executor.send([command]),
+    (report) => onReports([report]),
+  );
+  const settings = { stateFile, commitEveryMs, careful };
+  const starting = spare
+    ? IsolatedExecutor.start(spare, settings, onReports)
+    : startInThread(service, settings, onReports);
+  const executor = await starting.catch(async (error) => {
+    await spare?.close();
+    throw error;
+  });
+  const readers = new ReadPool((events) =>
+    spare ? isolatedLane(spare, stateFile, events) : inThreadLane(service, stateFile, events),
+  );
+  const detachLocalMethods = service.localMethods.attach(stateFile);
 
   async function close(): Promise<void> {
     detachLocalMethods();
-    await Promise.all([executor.close(), readers.close(), chores.close()]);
+    await Promise.all([executor.close(), readers.close(), chores.close(), spare?.close()]);
   }
 
   return {
@@ -63,5 +85,5 @@ function pathToIsolate({ service, isolated }: ExecutionOptions): string | undefi
   // A sidecar's code is in another process already.
   if (!isolated || service.module.sidecar !== undefined) return undefined;
   if (service.modulePath !== undefined) return service.modulePath;
-  throw new UserError("isolated execution imports the service on another thread, so give its path, not the object");
+  throw new UserError("isolated execution imports the service in another process, so give its path, not the object");
 }

@@ -1,7 +1,6 @@
 import { messageOf } from "../base/errors.js";
 import { type StateAdapter, unknownMethod } from "./adapters/adapter.js";
 import { type Call, Code, failure, isSystemMethod, MIGRATE, type Outcome } from "./call.js";
-import type { Chores } from "./chores/chores.js";
 import { Run } from "./handlers/run.js";
 import type { Circumstances, Commit, Machine, ReplyChunk } from "./machine.js";
 import { isLocalFault } from "./sqlite/faults.js";
@@ -18,24 +17,25 @@ function asError(error: unknown): Error {
 /** The executor's Machine over a state file. */
 export class StateMachine implements Machine {
   writes = 0;
+  #position = 0;
   #running: Run | undefined;
 
   constructor(
     private readonly connection: WriteConnection,
     private readonly adapter: StateAdapter,
-    private readonly chores?: Pick<Chores, "pinned" | "waitUntilPinned">,
   ) {}
 
   get holdsEffects(): boolean {
     return this.connection.holdsEffects;
   }
 
-  get commitWouldWait(): boolean {
-    return this.chores?.pinned === false;
+  get resumed(): boolean {
+    return this.adapter.resumed === true;
   }
 
   load(): { position: number; forgotten: number; chunks: Iterable<ReplyChunk> } {
     const { position, forgotten } = readMeta(this.connection.native);
+    this.#position = position;
     const chunks = this.connection.statement("SELECT position, data FROM _eropsar_replies ORDER BY position");
     return { position, forgotten, chunks: { [Symbol.iterator]: () => chunks.iterate() as Iterator<ReplyChunk> } };
   }
@@ -44,20 +44,23 @@ export class StateMachine implements Machine {
     const run = new Run(call.method, circumstances, (result) => done(this.#end(result)));
     this.#running = run;
     this.connection.startRun(run);
-    if (isSystemMethod(call.method)) done(this.#end(this.#applySystemCall(call, circumstances)));
+    if (isSystemMethod(call.method)) run.execute(() => run.answer(this.#applySystemCall(call, circumstances)));
     else this.adapter.start(call, run);
   }
 
   undo(runs: number): void {
     if (this.#running !== undefined) {
-      // A query builder holds a lock of its own for a transaction, and the next request must not wait for that.
-      if (this.connection.inServiceTransaction) this.adapter.reset();
       this.#running.abort();
+      this.#tellAdapter();
       this.#running = undefined;
       this.connection.endRun(false);
     }
     this.connection.undo(runs);
     this.adapter.rolledBack();
+  }
+
+  forget(serial: number): void {
+    this.adapter.forget?.(serial);
   }
 
   settle(): void {
@@ -66,23 +69,25 @@ export class StateMachine implements Machine {
 
   commit({ position, replies, forgotten }: Commit): void {
     const { connection } = this;
-    this.chores?.waitUntilPinned();
     connection.commit(() => {
       connection.statement("DELETE FROM _eropsar_replies WHERE position <= ?").run(forgotten);
       if (replies) connection.statement("INSERT INTO _eropsar_replies VALUES (?, ?)").run(position, replies);
-      connection.statement("UPDATE _eropsar_meta SET position = ?, forgotten = ?").run(position, forgotten);
+      const move = connection.statement("UPDATE _eropsar_meta SET position = ?, forgotten = ? WHERE position = ?");
+      // The writer of a replica that was killed lives a moment longer, and must not commit beside the next one.
+      if (move.run(position, forgotten, this.#position).changes !== 1)
+        throw new Error("another process wrote the state");
     });
-  }
-
-  /** For a host that has cut off the service's code, whose `finally` blocks have then not run. */
-  reset(): void {
-    this.adapter.reset();
+    this.#position = position;
   }
 
   /** Drops whatever is not committed. */
-  close(): void {
+  async close(): Promise<void> {
     this.connection.close();
-    this.adapter.close();
+    await this.adapter.close();
+  }
+
+  #tellAdapter(): void {
+    if (this.#running !== undefined && !isSystemMethod(this.#running.method)) this.adapter.ended?.(this.#running);
   }
 
   #applySystemCall(call: Call, circumstances: Circumstances): Outcome {
@@ -96,6 +101,7 @@ export class StateMachine implements Machine {
     if (result instanceof Error) return result;
     try {
       const outcome = result.code === Code.ok ? (this.#commitFailure() ?? result) : result;
+      this.#tellAdapter();
       this.writes = outcome.code === Code.ok ? (this.#running?.writes ?? 0) : 0;
       this.#running = undefined;
       this.connection.endRun(outcome.code === Code.ok);

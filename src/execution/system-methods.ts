@@ -3,12 +3,11 @@ import { messageOf } from "../base/errors.js";
 import { EFFECT_METHODS } from "./built-in/effect-table.js";
 import { GROUPS, groupTable } from "./built-in/group-table.js";
 import { SAVE_VISITS, saveVisits } from "./built-in/visit-table.js";
-import { type Call, Code, failure, type Header, MIGRATE, success } from "./call.js";
+import { type Call, Code, DIGEST, failure, type Header, MIGRATE, success } from "./call.js";
 import { isLocalFault } from "./sqlite/faults.js";
 import { callWith, type SystemMethod } from "./system-method.js";
 
 export const PRIORITIES = "eropsar:priorities";
-export const DIGEST = "eropsar:digest";
 
 export function systemCall<T>(method: string, codec: Codec<T>, message: T): Call {
   return callWith(method, encode(codec, message));

@@ -25,16 +25,19 @@ export interface Results {
 export const STAGES = ["order", "dispatch", "process", "stabilize"] as const;
 export type Stage = (typeof STAGES)[number];
 
+/** How often calls were undone, and how often they then went on where they were or started again. */
+export const OVERTAKINGS = ["rollbacks", "resumed", "repeated"] as const;
+export type Overtaking = (typeof OVERTAKINGS)[number];
+
 export const PERCENTILES = { p50: 50, p90: 90, p95: 95, p99: 99, p999: 99.9 } as const;
 export type Percentiles = Readonly<Record<keyof typeof PERCENTILES | "min" | "mean" | "max", number>>;
 
-export interface Figures {
+export interface Figures extends Readonly<Record<Overtaking, number>> {
   /** ok + errors + sheds. */
   readonly calls: number;
   readonly ok: number;
   readonly errors: number;
   readonly sheds: number;
-  readonly rollbacks: number;
   readonly okPerSecond: number;
   /** Of the calls that were ok or ran out of time. Quick refusals would flatter it. */
   readonly latencyMs: Percentiles | null;

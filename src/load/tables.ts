@@ -1,4 +1,4 @@
-import { type Figures, type Results, STAGES } from "./results.js";
+import { type Figures, OVERTAKINGS, type Results, STAGES } from "./results.js";
 
 /** What the terminal and the HTML report both show. The first row is the header. */
 export interface Table {
@@ -74,10 +74,11 @@ export function tablesOf(results: Results): Table[] {
 }
 
 function figuresTable(key: string, groups: readonly (readonly [string, Figures])[]): Table {
-  const rows = groups.map(([name, { calls, okPerSecond, errors, sheds, rollbacks, latencyMs: ms }]) => [
-    name,
-    ...[calls, okPerSecond, errors, sheds, rollbacks, ms?.p50, ms?.p90, ms?.p99, ms?.p999, ms?.max].map(amount),
-  ]);
-  const header = [key, "calls", "ok/s", "errors", "sheds", "rollbacks", "p50", "p90", "p99", "p99.9", "max"];
+  const rows = groups.map(([name, figures]) => {
+    const { calls, okPerSecond, errors, sheds, latencyMs: ms } = figures;
+    const counts = [calls, okPerSecond, errors, sheds, ...OVERTAKINGS.map((count) => figures[count])];
+    return [name, ...[...counts, ms?.p50, ms?.p90, ms?.p99, ms?.p999, ms?.max].map(amount)];
+  });
+  const header = [key, "calls", "ok/s", "errors", "sheds", ...OVERTAKINGS, "p50", "p90", "p99", "p99.9", "max"];
   return { title: `By ${key}, with latency in ms`, rows: [header, ...rows] };
 }

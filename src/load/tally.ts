@@ -1,5 +1,13 @@
 import { build, type Histogram } from "hdr-histogram-js";
-import { type Figures, PERCENTILES, type Percentiles, STAGES, type Stage } from "./results.js";
+import {
+  type Figures,
+  OVERTAKINGS,
+  type Overtaking,
+  PERCENTILES,
+  type Percentiles,
+  STAGES,
+  type Stage,
+} from "./results.js";
 
 /** One finished call. */
 export interface Sample {
@@ -7,7 +15,7 @@ export interface Sample {
   /** Missing for a refusal, which says nothing about how long service takes. */
   readonly latencyMs: number | undefined;
   /** The parts of the eropsar-timing trailer. */
-  readonly timing: Readonly<Partial<Record<Stage | "rollbacks", number>>>;
+  readonly timing: Readonly<Partial<Record<Stage | Overtaking, number>>>;
 }
 
 export function rounded(value: number): number {
@@ -41,13 +49,13 @@ export class Times {
 
 /** The running figures of one group of calls. */
 export class Tally {
-  readonly #counts = { ok: 0, errors: 0, sheds: 0, rollbacks: 0 };
+  readonly #counts = { ok: 0, errors: 0, sheds: 0, rollbacks: 0, resumed: 0, repeated: 0 };
   readonly #latency = new Times();
   readonly #stages = STAGES.map((stage) => ({ stage, sumMs: 0, count: 0 }));
 
   add({ kind, latencyMs, timing }: Sample): void {
     this.#counts[kind]++;
-    this.#counts.rollbacks += timing.rollbacks ?? 0;
+    for (const count of OVERTAKINGS) this.#counts[count] += timing[count] ?? 0;
     if (latencyMs !== undefined) this.#latency.add(latencyMs);
     for (const sums of this.#stages) {
       const spentMs = timing[sums.stage];

@@ -1,12 +1,17 @@
+import { methodOf } from "../execution/call.js";
+import type { Entry } from "../scheduling/history.js";
 import type { Core } from "./core.js";
 
 const DISAGREEMENT_EVERY_MS = 10_000;
+const REMEMBERED_UNDONE = 64;
 
 /** Logs what an operator would want to know of the driver's events. */
 export function narrate(core: Core): void {
   const { logger } = core.options;
   let view = "";
   let disagreedAt = Number.NEGATIVE_INFINITY;
+  /** A request that would not stop may have left History by the time that it is killed. */
+  let undone: { readonly serial: number; readonly method: string }[] = [];
   core.on("driver", (event) => {
     const driver = core.run?.driver;
     if (event.type === "viewChanged" && driver !== undefined) {
@@ -19,6 +24,13 @@ export function narrate(core: Core): void {
       logger.info({ ...fields, round: consensus.round }, state);
     } else if (event.type === "undone") {
       logger.debug({ priorities: event.entries.map(({ request }) => request.priority) }, "rolled back");
+      undone = [...undone, ...event.entries.slice(-REMEMBERED_UNDONE).map(nameOf)].slice(-REMEMBERED_UNDONE);
+    } else if (event.type === "restarted") {
+      const known = [...undone, ...(driver?.schedule.history.unstable.slice(0, REMEMBERED_UNDONE).map(nameOf) ?? [])];
+      const method = known.find(({ serial }) => serial === event.serial)?.method;
+      const what = event.serial === undefined ? "code that a request left running" : (method ?? "a request");
+      const where = event.inDatabase ? " in the midst of a SQL statement" : "";
+      logger.warn({ method }, `stopped ${what} by force${where}; a new process has taken over`);
     } else if (event.type === "foreignPeer") {
       logger.error(`replica ${event.peer} has the data of another group of this name, and is ignored`);
     } else if (event.type === "disagreement" && performance.now() - disagreedAt > DISAGREEMENT_EVERY_MS) {
@@ -28,4 +40,8 @@ export function narrate(core: Core): void {
       logger.error({ position, method }, `no majority agrees on ${what} at position ${position}; run eropsar check`);
     }
   });
+}
+
+function nameOf({ serial, request }: Entry): { serial: number; method: string } {
+  return { serial, method: methodOf(request.body) };
 }

@@ -141,7 +141,7 @@ export class Run {
     for (let tries = 0; !this.#over && this.execution === undefined; tries++) {
       if (tries > 0 || serial === undefined) await sleep(EXECUTOR_RETRY_MS);
       try {
-        this.execution = await executionFor(this.parts, (reports) => this.#reported(reports));
+        this.execution = await executionFor(this.parts, (reports) => this.#reported(reports), serial === undefined);
       } catch (error) {
         if (error instanceof UserError || error instanceof CorruptStateError) throw error;
         if (tries === 0) this.parts.logger.error(`the executor does not start; trying again: ${messageOf(error)}`);
@@ -187,7 +187,11 @@ export class Run {
   }
 }
 
-function executionFor(parts: RunParts, onReports: (reports: readonly Report[]) => void): Promise<Execution> {
+function executionFor(
+  parts: RunParts,
+  onReports: (reports: readonly Report[]) => void,
+  careful = false,
+): Promise<Execution> {
   const { service, isolated, directory } = parts;
-  return startExecution({ service, isolated, stateFile: directory.stateFile, onReports });
+  return startExecution({ service, isolated, stateFile: directory.stateFile, careful, onReports });
 }

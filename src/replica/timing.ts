@@ -30,7 +30,8 @@ export function stagesOf({ submittedAt, decidedAt, executedAt, runMicros }: Trac
 export function withTiming(call: Call, reply: Reply, trace: Trace | undefined): Reply {
   if (trace === undefined || !call.metadata.some(({ key }) => key === TIMING_KEY)) return reply;
   const stages = Object.entries(stagesOf(trace, performance.now())).map(([stage, ms]) => `${stage}=${ms.toFixed(3)}`);
-  const value = Buffer.from([...stages, `rollbacks=${trace.rollbacks}`].join(","));
+  const counts = `resumed=${trace.resumed},repeated=${trace.repeated},rollbacks=${trace.rollbacks}`;
+  const value = Buffer.from([...stages, counts].join(","));
   const entered = Buffer.from((performance.timeOrigin + trace.submittedAt).toFixed(3));
   const trailers = [...reply.outcome.trailers, { key: TIMING_KEY, value }, { key: ENTERED_KEY, value: entered }];
   return { ...reply, outcome: { ...reply.outcome, trailers } };

@@ -17,12 +17,15 @@ export class Bench {
   reports = [];
   history = [];
   replies = new Map();
+  writes = new Map();
+  #stable = 0;
+  #commit = undefined;
   #version = 0;
   #changedAt = [];
   #serial = 0;
   #waiters = new Set<() => void>();
 
-  static async open({ stateFile, source = LAB, isolated = false, migrate = true }) {
+  static async open({ stateFile, source = LAB, isolated = false, migrate = true, careful = false }) {
     const bench = new Bench();
     bench.service = await loadService(source);
     bench.stateFile = stateFile;
@@ -30,6 +33,7 @@ export class Bench {
       service: bench.service,
       stateFile: bench.stateFile,
       isolated,
+      careful,
       // A commit that is due stops speculation until the test says that everything is stable.
       commitEveryMs: 3_600_000,
       onReports: (reports) => bench.#receive(reports),
@@ -44,10 +48,42 @@ export class Bench {
 
   #receive(reports) {
     for (const report of reports) {
+      if (report.type === "restarted") this.#tellAgain(report.position);
       if (report.type !== "executed") this.reports.push(report);
-      else if (report.version >= this.#changedAt[report.position]) this.replies.set(report.position, report.reply);
+      else if (report.version >= this.#changedAt[report.position]) {
+        this.replies.set(report.position, report.reply);
+        this.writes.set(report.position, report.writes);
+      }
     }
     for (const waiter of this.#waiters) waiter();
+  }
+
+  /** A new writer has heard nothing. */
+  #tellAgain(committed) {
+    this.#sendHistory(committed + 1, this.history.slice(committed));
+    this.stabilize(this.#stable);
+    if (this.#commit) this.execution.send([this.#commit]);
+  }
+
+  #sendHistory(from, jobs) {
+    const serials = jobs.map(({ serial }) => serial);
+    this.execution.send([{ type: "history", version: this.#version, from, serials, jobs }]);
+  }
+
+  stabilize(position) {
+    this.#stable = position;
+    this.execution.send([{ type: "stable", position }]);
+  }
+
+  /** As a reader of this priority would. */
+  wantCommit(position, priority = 9) {
+    this.#commit = { type: "commit", position, priority };
+    this.stabilize(position);
+    this.execution.send([this.#commit]);
+  }
+
+  count(type, how = undefined) {
+    return this.reports.filter((report) => report.type === type && report.how === how).length;
   }
 
   /** Resolves as soon as a report makes `probe` truthy. */
@@ -95,8 +131,7 @@ export class Bench {
       this.#changedAt[at] = this.#version;
     }
     this.history.splice(from - 1, this.history.length, ...jobs);
-    const serials = jobs.map(({ serial }) => serial);
-    this.execution.send([{ type: "history", version: this.#version, from, serials, jobs }]);
+    this.#sendHistory(from, jobs);
   }
 
   append(call, priority = 5) {
@@ -129,10 +164,7 @@ export class Bench {
   async commit() {
     const position = this.history.length;
     await this.outcome(position);
-    this.execution.send([
-      { type: "stable", position },
-      { type: "commit", position, priority: 9 },
-    ]);
+    this.wantCommit(position);
     await this.reported("committed", position);
   }
 
@@ -164,6 +196,14 @@ export class Bench {
     const outcome = await this.run(this.script(script));
     if (outcome.code !== 0) throw new Error(`status ${outcome.code}: ${outcome.details}`);
     return outcome.value;
+  }
+
+  /** Shows the writer that the method is slow at this priority, and waits until its calls run aside. */
+  async teach(priority = 9, method = "Run") {
+    const pidAt = async (at, script) => (await this.outcome(this.append(this.script(script, method), at))).value;
+    const writer = await pidAt(1, "() => process.pid");
+    while ((await pidAt(priority, "({ sleep }) => sleep(60).then(() => process.pid)")) === writer);
+    await this.commit();
   }
 
   notes() {

@@ -1,11 +1,11 @@
 import { existsSync, readFileSync } from "node:fs";
-import { getPriority } from "node:os";
 import { join } from "node:path";
 import { describe, expect, test, vi } from "vitest";
+import { isAlive } from "../support/process-tree.js";
 import { scratchFolder } from "../support/scratch.js";
 import { until } from "../support/wait.js";
 import { MODES, startBench } from "./harness.js";
-import { storm } from "./storm.js";
+import { firstUses, storm } from "./storm.js";
 
 /** Appends a job whose first run does `body` and whose next run answers "again". Resolves once it has started. */
 async function startStuck(bench, body) {
@@ -52,7 +52,7 @@ const readNotes = ({ db }) => db.prepare("SELECT text FROM note").pluck().all();
 
 async function expectOvertaken(bench, position) {
   expect((await bench.outcome(bench.insert(position, bench.script(readNotes)))).value).toEqual([]);
-  bench.execution.send([{ type: "stable", position }]);
+  bench.stabilize(position);
   expect((await bench.outcome(position + 1)).value).toBe("again");
   await bench.commit();
 }
@@ -90,10 +90,7 @@ describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
       9,
     );
     const position = await startStuck(bench, isolated ? "() => { for (;;); }" : "() => new Promise(() => {})");
-    bench.execution.send([
-      { type: "stable", position: written },
-      { type: "commit", position: written, priority: 1 },
-    ]);
+    bench.wantCommit(written, 1);
     await bench.reported("committed", written);
     expect((await bench.outcome(position)).value).toBe("again");
   });
@@ -124,7 +121,11 @@ describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
 
 describe("isolated execution stops", () => {
   const spin = "() => { for (;;); }";
+  const endless = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n)";
   test.each([
+    ["an endless query", `({ db }) => db.prepare("${endless} SELECT count(*) FROM n").get()`],
+    ["an endless write", `({ db }) => db.exec("${endless} UPDATE note SET at = (SELECT max(i) FROM n)")`],
+    ["a native call", "({ crypto }) => crypto.pbkdf2Sync('a', 'b', 2 ** 31 - 1, 64, 'sha512')"],
     ["a busy loop", spin],
     ["a loop after a timer", "async ({ sleep }) => { await sleep(1); for (;;); }"],
     ["a loop of microtasks", "async () => { for (;;) await null; }"],
@@ -148,41 +149,50 @@ describe("isolated execution stops", () => {
 });
 
 describe("an isolated handler is told of its interruption", () => {
-  test("although the request that displaced it is stopped before it has yielded", async () => {
+  test("by listeners that get time to tidy up", async () => {
     const bench = await startBench({ isolated: true });
-    const { position, told } = await startListening(bench);
-    const mark = join(scratchFolder(), "spinning");
-    const spinning = bench.script(`({ appendFileSync }) => { appendFileSync("${mark}", ""); for (;;); }`);
-    bench.rewrite(position, [bench.job(spinning)]);
-    await until("the next handler spins", () => existsSync(mark));
-    slowClock(100);
-    bench.rewrite(position, [bench.job(bench.script(readNotes))]);
-    await bench.outcome(position);
-    await until("it is told", () => told() === "aborted tidied cancelled");
-  });
-
-  test("by listeners that get more time than its other code", async () => {
-    const bench = await startBench({ isolated: true });
-    const { position, told } = await startListening(bench, "({ burn }) => burn(400)");
+    const { position, told } = await startListening(bench, "({ burn }) => burn(50)");
     slowClock(100);
     bench.rewrite(position, [bench.job(bench.script(({ sleep }) => sleep(1)))]);
     await bench.outcome(position);
     expect(told()).toBe("aborted tidied cancelled");
-  });
-
-  test("by the event, although the signal's listener never ends", async () => {
-    const bench = await startBench({ isolated: true });
-    const { position, told } = await startListening(bench, "() => { for (;;); }");
-    slowClock(20);
-    bench.rewrite(position, [bench.job(bench.script(({ sleep }) => sleep(1)))]);
-    await bench.outcome(position);
-    expect(told()).toBe("aborted cancelled");
   });
 });
 
 describe("isolated execution", () => {
   test("leaves no trace of interruptions at random moments", async () => {
     expect(await storm(300)).toMatchObject({ equal: true });
+  });
+
+  test("is not damaged by an interruption during the first use of something that loads lazily", async () => {
+    expect(await firstUses(3)).toEqual({ executors: 3, damaged: [] });
+  });
+
+  test.runIf(process.platform === "linux")("stops a program that a handler waits for", async () => {
+    const bench = await startBench({ isolated: true });
+    const file = join(scratchFolder(), "pid");
+    const wait = `({ require }) => require("node:child_process").execSync("echo $$ > ${file}; exec sleep 600")`;
+    const position = await startStuck(bench, wait);
+    const pid = await until("the program runs", () => existsSync(file) && Number(readFileSync(file, "utf8")));
+    await expectOvertaken(bench, position);
+    await until("the program has ended", () => !isAlive(pid));
+  });
+
+  test("keeps what was stable but not committed when it kills the writer", async () => {
+    const bench = await startBench({ isolated: true });
+    await bench.value(({ note }) => note("stable"));
+    bench.stabilize(bench.history.length);
+    const position = await startStuck(bench, "() => { for (;;); }");
+    expect((await bench.outcome(bench.insert(position, bench.script(readNotes)))).value).toEqual(["stable"]);
+    expect(bench.count("restarted")).toBe(1);
+  });
+
+  test("ends a run that was given up and goes on for ever, although it yields", async () => {
+    const bench = await startBench({ isolated: true });
+    const position = await startStuck(bench, "async () => { for (;;) await new Promise(setImmediate); }");
+    bench.rewrite(position, []);
+    await until("the writer is replaced", async () => (await bench.value("() => 1")) && bench.count("restarted") > 0);
+    expect(await bench.notes()).toEqual([]);
   });
 
   test("reports a result although the next handler never yields, and closes all the same", async () => {
@@ -206,18 +216,13 @@ describe("isolated execution", () => {
     expect([(await bench.outcome(3)).value, (await bench.outcome(4)).value]).toEqual(["long", "quick"]);
   });
 
-  test.runIf(process.platform === "linux" && getPriority() < 19)("lowers the handlers' thread alone", async () => {
-    const before = getPriority();
-    const bench = await startBench({ isolated: true });
-    expect(await bench.value(({ require }) => require("node:os").getPriority())).toBeGreaterThan(before);
-    expect(getPriority()).toBe(before);
-  });
-
   test.each([
     ["exits", "() => process.exit(3)", /exit code 3/],
+    ["aborts its process", "() => process.kill(process.pid, 'SIGKILL')", /SIGKILL/],
     ["runs out of memory", "() => { for (const kept = []; ; ) kept.push(new Array(100_000).fill(0.5)) }", /memory/],
   ])("names the request whose handler %s", async (_, script, message) => {
-    const bench = await startBench({ isolated: true });
+    // A process that dies at once cannot say why, so after such a death the next one announces each run.
+    const bench = await startBench({ isolated: true, careful: script.includes("SIGKILL") });
     const position = bench.append(bench.script(script));
     const crash = await bench.reported("crashed");
     expect(crash).toMatchObject({

@@ -1,8 +1,9 @@
-import { existsSync, statSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { Metadata, status } from "@grpc/grpc-js";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { Cluster, call, serviceClient, startCluster } from "../support/cluster.js";
+import { isAlive, treeOf } from "../support/process-tree.js";
 import { sleep, until } from "../support/wait.js";
 import { LAB } from "./harness.js";
 import { VICTIMS } from "./storm.js";
@@ -15,6 +16,9 @@ const PLACES = {
   b: { TZ: "America/Sao_Paulo", LANG: "tr_TR.UTF-8", LC_ALL: "tr_TR.UTF-8" },
   c: { TZ: "UTC", LANG: "sv_SE.UTF-8", LC_ALL: "sv_SE.UTF-8" },
 };
+
+const ENDLESS = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n";
+const WAIT_FOR_PROGRAM = "({ require }) => require('node:child_process').execSync('sleep 600')";
 
 const useEverySource = async ({ db, note, crypto, named, call, sleep }) => {
   await sleep(1);
@@ -116,10 +120,8 @@ describe("three isolated replicas in different zones and languages", () => {
   });
 
   test("stay equal through interruptions at random moments", { timeout: 60_000 + 100 * INTERRUPTIONS }, async () => {
-    for (const [index, body] of VICTIMS.entries()) {
-      // Each start adds a byte, and no run of a victim ends by itself.
-      const starts = join(cluster.folder, `starts-${index}`);
-      const script = `async ({ db, note, sleep, burn, appendFileSync }) => { note(null); appendFileSync("${starts}", "."); ${body} }`;
+    for (const body of VICTIMS) {
+      const script = `async ({ db, note, sleep, burn }) => { note(null); ${body} }`;
       const metadata = new Metadata();
       metadata.set("eropsar-client-id", "slow");
       let victim: unknown;
@@ -128,7 +130,7 @@ describe("three isolated replicas in different zones and languages", () => {
         victim = client.Run({ script }, metadata, (error) => error.code === status.DEADLINE_EXCEEDED && sendVictim());
       };
       sendVictim();
-      while ((statSync(starts, { throwIfNoEntry: false })?.size ?? 0) < INTERRUPTIONS / VICTIMS.length) {
+      for (let round = 0; round < INTERRUPTIONS / cluster.ids.length / VICTIMS.length; round++) {
         await sleep(Math.random() * 3);
         await run(({ note }) => note(crypto.randomUUID()), { clientId: "urgent" });
       }
@@ -141,6 +143,8 @@ describe("three isolated replicas in different zones and languages", () => {
 
   test.each([
     ["never yields", "({ note }) => { note('faulty'); for (;;); }"],
+    ["runs an endless statement", `({ db, note }) => { note('faulty'); db.exec("${ENDLESS}") }`],
+    ["waits for an endless program", `({ note, require }) => { note('faulty'); (${WAIT_FOR_PROGRAM})({ require }) }`],
     ["never answers", "({ note }) => new Promise(() => note('faulty'))"],
     ["ends its process", "({ note }) => { note('faulty'); process.exit(1) }"],
     ["commits and fails", "({ db, note }) => { db.exec('BEGIN'); note('faulty'); db.exec('COMMIT; COMMIT') }"],
@@ -150,6 +154,32 @@ describe("three isolated replicas in different zones and languages", () => {
     expect(await run(({ db }) => db.prepare("SELECT * FROM note WHERE text = 'faulty'").all())).toEqual([]);
     expect(cluster.ids.every((id) => cluster.running(id))).toBe(true);
     expect((await cluster.verify()).equal).toBe(true);
+  });
+
+  test("say which method they had to stop", () => {
+    expect(cluster.log("a")).toContain("stopped /lab.Lab/Run by force in the midst of a SQL statement");
+  });
+
+  test("tell a caller who was overtaken how its request fared, and what to do if it ran out of time", async () => {
+    const slow = await begin("late", "({ sleep }) => sleep(60_000)", { clientId: "slow", timeoutMs: 4000 });
+    await run("() => 1", { clientId: "urgent" });
+    await expect(slow.reply).rejects.toMatchObject({
+      code: status.DEADLINE_EXCEEDED,
+      details: expect.stringMatching(/overtaken once \(resumed \d, repeated \d\): .*longer deadline.*starvationGuard/),
+    });
+  });
+
+  test.runIf(process.platform === "linux")("end with all that they started, whatever that is doing", async () => {
+    await begin("program", WAIT_FOR_PROGRAM);
+    await begin("statement", `({ db }) => db.exec("${ENDLESS}")`, { clientId: "urgent" });
+    const trees = cluster.ids.map((id) => treeOf(cluster.processes.get(id).child.pid));
+    for (const tree of trees) expect(tree.length).toBeGreaterThan(1);
+    expect(await Promise.all([cluster.kill("a", "SIGTERM"), cluster.kill("b", "SIGTERM"), cluster.kill("c")])).toEqual([
+      0,
+      0,
+      null,
+    ]);
+    await until("no process is left", () => !trees.flat().some(isAlive));
   });
 });
 

@@ -99,6 +99,7 @@ export class Checker {
     if (event.type === "decided") this.#decided(replica, event);
     else if (event.type === "released") for (const released of event.replies) this.#released(replica, released);
     else if (event.type === "undone") this.world.mark("rollback");
+    else if (event.type === "rerun") this.world.mark("rerun");
     else if (event.type === "halted") {
       const { reason } = event.halt;
       const expected = reason === "behind" || (reason === "forgot" && replica.tampered);

@@ -236,7 +236,6 @@ export class Replica {
         const resume = ++resumes;
         whileCurrent(delayMs, () => resume === resumes && executor.resume());
       },
-      committedSystemCall: () => {},
       failed: (error) => {
         throw error;
       },

@@ -5,6 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { credentials } from "@grpc/grpc-js";
+import { memoryMbOf, treeOf } from "../../../test/support/process-tree.js";
 
 const CHANNEL = { "grpc.use_local_subchannel_pool": 1, "grpc.enable_channelz": 0, "grpc.enable_http_proxy": 0 };
 const MICROS_PER_TICK = 10_000;
@@ -73,12 +74,14 @@ export class System {
   }
 
   cpuMicros() {
-    return this.members.reduce((sum, { child }) => sum + cpuMicrosOf(child.pid), 0);
+    return this.members.reduce(
+      (sum, { child }) => sum + treeOf(child.pid).reduce((micros, pid) => micros + cpuMicrosOf(pid), 0),
+      0,
+    );
   }
 
-  /** Resident memory of the largest member, in millions of bytes. */
+  /** Of the largest member, with every process that it has started. */
   memoryMb() {
-    const kibOf = ({ child }) => Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))[1]);
-    return (Math.max(...this.members.map(kibOf)) * 1024) / 1e6;
+    return Math.max(...this.members.map(({ child }) => memoryMbOf(child.pid)));
   }
 }

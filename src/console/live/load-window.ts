@@ -1,12 +1,15 @@
+import type { Rerun } from "../../execution/protocol.js";
 import { BACKGROUND_PRIORITY } from "../../scheduling/decision.js";
-import type { Entry } from "../../scheduling/history.js";
 import type { PriorityLoad } from "../page/frames.js";
 import { type Bin, millisecondsOf, REFUSED_BUCKET } from "./call-sampler.js";
+
+type Count = "rollbacks" | Rerun;
 
 interface Slice {
   readonly startedAt: number;
   readonly bins: Bin[];
-  readonly rollbacks: number[];
+  /** By priority. */
+  readonly counts: Record<Count, number[]>;
 }
 
 const SLICES = 5;
@@ -20,7 +23,7 @@ export class LoadWindow {
   #peakQueue: number[] = [];
 
   constructor(now: number) {
-    this.#slice = { startedAt: now, bins: [], rollbacks: [] };
+    this.#slice = newSlice(now);
     this.#slices = [this.#slice];
   }
 
@@ -28,9 +31,9 @@ export class LoadWindow {
     for (const bin of bins) if (this.#slice.bins.length < BINS_PER_SLICE) this.#slice.bins.push(bin);
   }
 
-  undone(entries: readonly Entry[]): void {
-    const { rollbacks } = this.#slice;
-    for (const { request } of entries) rollbacks[request.priority] = (rollbacks[request.priority] ?? 0) + 1;
+  count(what: Count, priority: number): void {
+    const counts = this.#slice.counts[what];
+    counts[priority] = (counts[priority] ?? 0) + 1;
   }
 
   queued(queue: Float64Array): void {
@@ -45,24 +48,31 @@ export class LoadWindow {
     for (let priority = 1; priority < BACKGROUND_PRIORITY; priority++) {
       const own = bins.filter((bin) => bin.priority === priority);
       const served = own.filter(({ bucket }) => bucket !== REFUSED_BUCKET);
-      const rollbacks = this.#slices.reduce((sum, slice) => sum + (slice.rollbacks[priority] ?? 0), 0);
+      const rateOf = (what: Count): number =>
+        this.#slices.reduce((sum, { counts }) => sum + (counts[what][priority] ?? 0), 0) / seconds;
       const queued = this.#peakQueue[priority] ?? 0;
-      if (own.length + rollbacks + queued === 0) continue;
+      if (own.length + rateOf("rollbacks") + queued === 0) continue;
       loads.push({
         priority,
         calls: countOf(served) / seconds,
         refused: (countOf(own) - countOf(served)) / seconds,
-        rollbacks: rollbacks / seconds,
+        rollbacks: rateOf("rollbacks"),
+        resumed: rateOf("resumed"),
+        repeated: rateOf("repeated"),
         queued,
         p50Ms: percentileMs(served, 0.5),
         p99Ms: percentileMs(served, 0.99),
       });
     }
-    this.#slice = { startedAt: now, bins: [], rollbacks: [] };
+    this.#slice = newSlice(now);
     this.#slices = [...this.#slices, this.#slice].slice(-SLICES);
     this.#peakQueue = [];
     return loads;
   }
+}
+
+function newSlice(startedAt: number): Slice {
+  return { startedAt, bins: [], counts: { rollbacks: [], resumed: [], repeated: [] } };
 }
 
 function countOf(bins: readonly Bin[]): number {

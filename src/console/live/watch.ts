@@ -83,7 +83,9 @@ export class Watch {
 
   #observe(event: DriverEvent): void {
     this.#recorder?.observe(event);
-    if (event.type === "undone") this.#load.undone(event.entries);
+    if (event.type === "undone")
+      for (const { request } of event.entries) this.#load.count("rollbacks", request.priority);
+    else if (event.type === "rerun") this.#load.count(event.how, event.priority);
   }
 
   #ask(): undefined {

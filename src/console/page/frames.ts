@@ -82,6 +82,8 @@ export interface PriorityLoad {
   readonly calls: number;
   readonly refused: number;
   readonly rollbacks: number;
+  readonly resumed: number;
+  readonly repeated: number;
   readonly queued: number;
   readonly p50Ms: number | undefined;
   readonly p99Ms: number | undefined;

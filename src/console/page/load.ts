@@ -20,6 +20,8 @@ export class LoadPanel implements Panel {
       h("th.trend", `p99, ${TREND_SECONDS} s`),
       h("th.number", "Queue"),
       h("th.number", "Undone"),
+      h("th.number", "Resumed"),
+      h("th.number", "Repeated"),
       h("th.number", "Refused"),
     ];
     const table = h(".scroll", h("table", h("thead", h("tr", ...head)), this.#rows));
@@ -42,7 +44,8 @@ export class LoadPanel implements Panel {
     fill(this.#rows, ...frame.priorities.map((load) => this.#rowOf(load, frame.queueLimit)));
   }
 
-  #rowOf({ priority, calls, p50Ms, p99Ms, queued, rollbacks, refused }: PriorityLoad, limit: number): HTMLElement {
+  #rowOf(load: PriorityLoad, limit: number): HTMLElement {
+    const { priority, calls, p50Ms, p99Ms, queued, rollbacks, resumed, repeated, refused } = load;
     const timed = p50Ms !== undefined && p99Ms !== undefined;
     const range = timed && vary(h(".range", h("i")), { from: scaled(p50Ms), to: scaled(p99Ms) });
     const bars = (this.#trends.get(priority) ?? []).map((ms) => vary(h("i"), { height: ms ? scaled(ms) : 0 }));
@@ -55,7 +58,7 @@ export class LoadPanel implements Panel {
       h("td.latency", timed ? `${duration(p50Ms)} – ${duration(p99Ms)}` : "–", range),
       h("td.trend", vary(h(".bars", ...bars), { bars: TREND_SECONDS })),
       queue,
-      h("td.number", count(rollbacks)),
+      ...[rollbacks, resumed, repeated].map((rate) => h("td.number", count(rate))),
       h(refused > 0 ? "td.number.problem" : "td.number", count(refused)),
     );
   }

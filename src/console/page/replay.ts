@@ -104,7 +104,7 @@ function captionOf({ kind }: Step, { overtaker, displaced, undone }: ReplayFrame
     case "stable":
       return `GEP passes ${urgent}, and its reply leaves`;
     case "resumed":
-      return `${other} has run${undone > 0 ? " again" : ""}, and is stable`;
+      return `${other} has ${undone > 0 ? "had its turn again" : "run"}, and is stable`;
     case "removed":
       return `${other} is removed, with no effect`;
   }

@@ -8,11 +8,17 @@ import type { Run } from "../handlers/run.js";
 export interface StateAdapter {
   /** Starts the call, and answers through `run`. An exception is a fault of this replica. */
   start(call: Call, run: Run): void;
+  /** The last `start` went on with a run that was set aside. */
+  readonly resumed?: boolean;
+  /** The run has finished or was aborted. The connection does not know yet. */
+  ended?(run: Run): void;
+  /** Nothing that is kept of this request will be needed. */
+  forget?(serial: number): void;
   /** The state file has gone back to before some runs, so a copy of the state elsewhere is out of date. */
   rolledBack(): void;
-  /** The schema has changed, or the service's code was stopped midway: its objects must be made anew. */
+  /** The schema has changed, so the service's objects must be made anew. */
   reset(): void;
-  close(): void;
+  close(): unknown;
 }
 
 export function unknownMethod(method: string): Error {

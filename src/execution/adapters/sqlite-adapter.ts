@@ -1,4 +1,4 @@
-import { recordEffect } from "../built-in/effects.js";
+import { payloadOf, storeEffect } from "../built-in/effects.js";
 import { builtInHandler } from "../built-in/handlers.js";
 import type { Call } from "../call.js";
 import { type Handler, invoke } from "../handlers/invoke.js";
@@ -12,12 +12,15 @@ import { type StateAdapter, unknownMethod } from "./adapter.js";
 /** grpc-js handlers whose state is the state file's own tables. */
 export class SqliteAdapter implements StateAdapter {
   #handlers: Map<string, Handler> | undefined;
+  readonly #builtIns = new Map<string, Handler>();
   readonly #recordEffect = (run: Run, name: string, payload: unknown): string =>
-    recordEffect(this.connection, this.loaded.module.effects ?? {}, run, name, payload);
+    storeEffect(this.connection, run, name, payloadOf(this.loaded.module.effects ?? {}, run, name, payload));
 
   constructor(
     private readonly loaded: LoadedModule,
     private readonly connection: Connection,
+    /** A request has changed the schema. */
+    private readonly schemaChanged = (): void => this.reset(),
   ) {
     containStrayErrors();
     connection.defineFunctions = () => defineFunctions(loaded, connection);
@@ -25,10 +28,21 @@ export class SqliteAdapter implements StateAdapter {
 
   start(call: Call, run: Run): void {
     this.#handlers ??= buildHandlers(this.loaded, this.connection);
-    const handler = this.#handlers.get(call.method) ?? this.#builtIn(call.method, this.#handlers);
+    const handler = this.#handlers.get(call.method) ?? this.#builtIn(call.method);
     if (handler === undefined) throw unknownMethod(call.method);
     run.recordEffect = this.#recordEffect;
     run.execute(() => invoke(handler, call, run));
+  }
+
+  /** False for a handler of our own. */
+  isServiceMethod(method: string): boolean {
+    this.#handlers ??= buildHandlers(this.loaded, this.connection);
+    return this.#handlers.has(method);
+  }
+
+  ended(run: Run): void {
+    // A query builder holds a lock of its own for a transaction, and the next request must not wait for that.
+    if (run.state === "aborted" && this.connection.inServiceTransaction) this.reset();
   }
 
   rolledBack(): void {}
@@ -39,9 +53,10 @@ export class SqliteAdapter implements StateAdapter {
 
   close(): void {}
 
-  #builtIn(method: string, handlers: Map<string, Handler>): Handler | undefined {
-    const handler = builtInHandler(method, this.loaded, this.connection, () => this.reset());
-    if (handler !== undefined) handlers.set(method, handler);
+  #builtIn(method: string): Handler | undefined {
+    const handler =
+      this.#builtIns.get(method) ?? builtInHandler(method, this.loaded, this.connection, this.schemaChanged);
+    if (handler !== undefined) this.#builtIns.set(method, handler);
     return handler;
   }
 }

@@ -46,14 +46,18 @@ function asPartOfRun<T>(connection: Connection, action: (state: WriteConnection)
   }
 }
 
-/** `call.context.effect`. Returns the key. */
-export function recordEffect(connection: Connection, effects: Effects, run: Run, name: string, value: unknown): string {
+/** Checks a call of `call.context.effect`. Returns the payload as JSON. */
+export function payloadOf(effects: Effects, run: Run, name: string, value: unknown): string {
   run.assertLive();
   if (!Object.hasOwn(effects, name)) {
     const known = Object.keys(effects).join(", ") || "none";
     throw new RefusedError(`the service module has no effect "${name}"; it has ${known}`);
   }
-  const payload = boundedJson(value, `the payload of effect ${name}`);
+  return boundedJson(value, `the payload of effect ${name}`);
+}
+
+/** Returns the key. */
+export function storeEffect(connection: Connection, run: Run, name: string, payload: string): string {
   const { priority, time } = run.circumstances;
   return asPartOfRun(connection, (state) => {
     if (Number(state.statement("SELECT count(*) FROM _eropsar_effects").pluck().get()) >= LIMITS.unfinishedEffects) {

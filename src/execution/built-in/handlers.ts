@@ -20,7 +20,7 @@ export function builtInHandler(
   const db = guardedDatabase(connection);
   if (method === EFFECT_RESULT) return resultHandler(connection, db, loaded.module.effects ?? {});
   return sqlHandler(method, db, () => {
-    // Cut off halfway, the factory would leave the connection open to any code.
+    // Stopped halfway, the factory would be taken for one that fails.
     fence.shield();
     try {
       reset();

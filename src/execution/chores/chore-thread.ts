@@ -1,17 +1,12 @@
 import { rmSync } from "node:fs";
 import { parentPort } from "node:worker_threads";
 import Database from "better-sqlite3";
+import { packError } from "../processes/packed-errors.js";
 import { checkPages, namingFile, openForReading, readMeta } from "../sqlite/state-file.js";
-import { packError } from "../threads/thread-errors.js";
 import { type ChoreAnswer, type ChoreOrder, type ChoreResult, PINNED, STOP } from "./chores.js";
 import { digestOf } from "./digest.js";
 
 const PAGES_PER_STEP = 1000;
-
-function markPinned(flags: Int32Array): void {
-  Atomics.store(flags, PINNED, 1);
-  Atomics.notify(flags, PINNED);
-}
 
 async function perform({ chore, flags }: ChoreOrder): Promise<ChoreResult> {
   const checkStop = (): void => {
@@ -22,7 +17,7 @@ async function perform({ chore, flags }: ChoreOrder): Promise<ChoreResult> {
     native.pragma("cache_size = -1000");
     native.exec("BEGIN");
     const { position } = readMeta(native);
-    markPinned(flags);
+    parentPort?.postMessage(PINNED);
     if (chore.type === "check") checkPages(native);
     if (chore.type === "snapshot") await copy(native, chore.toFile, checkStop);
     return { position, digest: chore.type === "digest" ? digestOf(native, checkStop) : "" };
@@ -61,6 +56,5 @@ parentPort?.on("message", async (order: ChoreOrder) => {
     (result) => ({ result }),
     (error) => ({ error: packError(error) }),
   );
-  markPinned(order.flags);
   parentPort?.postMessage(answer);
 });

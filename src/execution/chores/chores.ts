@@ -1,6 +1,6 @@
 import { Worker } from "node:worker_threads";
 import { packagePath } from "../../base/package-path.js";
-import { type PackedError, unpackError } from "../threads/thread-errors.js";
+import { type PackedError, unpackError } from "../processes/packed-errors.js";
 
 /** Work that reads a whole state file. */
 export type Chore =
@@ -16,15 +16,15 @@ export interface ChoreResult {
 
 export interface ChoreOrder {
   readonly chore: Chore;
-  /** Shared, with the cells PINNED and STOP. */
+  /** Shared, with the cell STOP. */
   readonly flags: Int32Array;
 }
 
 export type ChoreAnswer = { readonly result: ChoreResult } | { readonly error: PackedError };
 
-export const PINNED = 0;
-export const STOP = 1;
-const PIN_TIMEOUT_MS = 60_000;
+/** The message of a chore that holds its read transaction, so that a later commit cannot change what it sees. */
+export const PINNED = "pinned";
+export const STOP = 0;
 const IDLE_MS = 120_000;
 
 /** Runs each chore on a thread of its own, and keeps one thread for the next. */
@@ -33,38 +33,24 @@ export class Chores {
   #idle: { worker: Worker; timer: NodeJS.Timeout } | undefined;
   #closed = false;
 
-  get running(): number {
-    return this.#busy.size;
-  }
-
-  run(chore: Chore): Promise<ChoreResult> {
+  run(chore: Chore, onPinned?: () => void): Promise<ChoreResult> {
     if (this.#closed) return Promise.reject(new Error("the execution is closed"));
     const worker = this.#takeIdle() ?? startWorker();
-    const flags = new Int32Array(new SharedArrayBuffer(8));
+    const flags = new Int32Array(new SharedArrayBuffer(4));
     const answered = new Promise<ChoreAnswer>((resolve, reject) => {
-      worker.once("message", resolve).once("error", reject).ref();
+      worker.on("message", (message) => (message === PINNED ? onPinned?.() : resolve(message)));
+      worker.once("error", reject).ref();
       worker.postMessage({ chore, flags } satisfies ChoreOrder);
     });
     const result = answered
       .finally(() => this.#busy.delete(flags))
       .then(async (answer) => {
-        await this.#retire(worker.removeAllListeners("error"));
+        await this.#retire(worker.removeAllListeners("error").removeAllListeners("message"));
         if ("error" in answer) throw unpackError(answer.error);
         return answer.result;
       });
     this.#busy.set(flags, result);
     return result;
-  }
-
-  get pinned(): boolean {
-    return [...this.#busy.keys()].every((flags) => Atomics.load(flags, PINNED) === 1);
-  }
-
-  /** Blocks until every chore holds its read transaction, so that a later commit cannot change what it sees. */
-  waitUntilPinned(): void {
-    for (const flags of this.#busy.keys()) {
-      if (Atomics.wait(flags, PINNED, 0, PIN_TIMEOUT_MS) === "timed-out") throw new Error("a digest did not start");
-    }
   }
 
   /** Asks rather than terminates: ending a thread inside a better-sqlite3 call can abort the process. */

@@ -13,16 +13,14 @@ export function interruption(): Error {
   return Object.assign(new Error("the request was interrupted"), { name: "AbortError", code: "ABORT_ERR" });
 }
 
-/** Marks where a service's own code runs, for a thread that can be interrupted there and nowhere else. */
+/** Tells a handler process whose code is running, so that a run which is in the way can be stopped. */
 export interface Fence {
   started(run: Run): void;
   /** The run has finished or was aborted. */
   ended(run: Run): void;
   open(run: Run): void;
   close(): void;
-  /** The rest of this callback tells an aborted run so. */
-  telling(): void;
-  /** Inside the service's code, starts a part that must not be cut short. Throws if the run is to stop. */
+  /** The service's code calls the database. Throws if the run is to stop. */
   shield(): void;
   unshield(): void;
 }
@@ -33,7 +31,6 @@ export let fence: Fence = {
   ended: nothing,
   open: nothing,
   close: nothing,
-  telling: nothing,
   shield: nothing,
   unshield: nothing,
 };
@@ -57,26 +54,18 @@ export function liveRun(): Run | undefined {
   return run?.state === "running" ? run : undefined;
 }
 
+/** The run whose code is calling the database. Throws unless it may. */
+export function liveCaller(): Run {
+  const caller = scope.getStore();
+  if (caller === undefined) throw new RefusedError("the database can only be used while a request is handled");
+  caller.assertLive();
+  return caller;
+}
+
 /** Runs `action` in a microtask, as code of `owner` or, without one, as our own. */
 export function soon(owner: Run | undefined, action: () => void): void {
   if (owner === currentRun()) void resolved.then(action);
   else scope.run(owner, () => void resolved.then(action));
-}
-
-/** Calls of aborted runs' listeners that have not begun. */
-const notices = new Map<() => void, Run>();
-
-function tell(run: Run, notice: () => void): void {
-  notices.set(notice, run);
-  soon(run, () => {
-    fence.telling();
-    if (notices.delete(notice)) notice();
-  });
-}
-
-/** A termination empties the microtask queue, whichever run it was meant for. */
-export function resendNotices(): void {
-  for (const [notice, run] of notices) tell(run, notice);
 }
 
 /** One attempt at one request. */
@@ -86,10 +75,16 @@ export class Run {
   clockReads = 0;
   /** A checksum of what it has written. */
   writes = 0;
+  // The fence keeps these, in a handler process.
+  startedAt = 0;
+  databaseMs = 0;
+  databaseCalls = 0;
+  lateCallbacks = 0;
   onAbort: (() => void) | undefined;
   /** Set by an adapter whose state can hold effects. */
   recordEffect: ((run: Run, name: string, payload: unknown) => string) | undefined;
   #result: Outcome | Error | undefined;
+  #started = false;
   #onStack = false;
   #controller: AbortController | undefined;
   #random: RandomStream | undefined;
@@ -100,6 +95,11 @@ export class Run {
     readonly circumstances: Circumstances,
     private readonly done: (result: Outcome | Error) => void,
   ) {}
+
+  /** It is running, and has met no fault. */
+  get isLive(): boolean {
+    return this.state === "running" && !(this.#result instanceof Error);
+  }
 
   get random(): RandomStream {
     this.#random ??= new RandomStream(this.circumstances.seed, this.circumstances.serial);
@@ -114,15 +114,30 @@ export class Run {
     return this.#controller.signal;
   }
 
-  /** Calls the service's code, which must catch its own exceptions. */
-  execute(handler: () => void): void {
+  /** Calls code as the run's own. An exception that it lets out is a fault of this replica. */
+  execute<T>(code: () => T): T {
+    if (!this.#started) fence.started(this);
+    this.#started = true;
     this.#onStack = true;
-    fence.started(this);
     fence.open(this);
-    scope.run(this, handler);
-    fence.close();
-    this.#onStack = false;
+    let value: T;
+    try {
+      value = scope.run(this, code);
+    } finally {
+      fence.close();
+      this.#onStack = false;
+    }
     if (this.#result !== undefined) this.#finish();
+    return value;
+  }
+
+  /** Makes it as new, after its writes so far were undone. No handler may have seen it. */
+  rewind(): void {
+    this.#random = undefined;
+    this.#started = false;
+    this.writes = 0;
+    this.databaseMs = 0;
+    this.databaseCalls = 0;
   }
 
   /** The first answer counts. It takes effect when the code that gave it yields, as it may be inside a transaction. */
@@ -144,8 +159,8 @@ export class Run {
     if (this.state !== "running") return;
     this.state = "aborted";
     fence.ended(this);
-    if (this.#controller !== undefined) tell(this, () => this.#controller?.abort(interruption()));
-    if (this.onAbort !== undefined) tell(this, this.onAbort);
+    if (this.#controller !== undefined) soon(this, () => this.#controller?.abort(interruption()));
+    if (this.onAbort !== undefined) soon(this, this.onAbort);
   }
 
   assertLive(): void {

@@ -5,7 +5,6 @@ import { currentRun, RefusedError, type Run } from "./run.js";
 const MAX_WARNINGS = 100;
 const warned = new Set<string>();
 let containing = false;
-let droppingStack = false;
 
 /** Shows the operator an exception that no caller gets to see. */
 export function warnOnce(run: Run, error: unknown): void {
@@ -24,7 +23,6 @@ export function containStrayErrors(): void {
   containing = true;
   const emit = process.emit;
   process.emit = function (this: unknown, event: string, ...values: unknown[]): boolean {
-    if (droppingStack) return true;
     const run = event === "uncaughtException" || event === "unhandledRejection" ? currentRun() : undefined;
     if (run === undefined) return Reflect.apply(emit, this, [event, ...values]);
     const [error] = values;
@@ -32,14 +30,4 @@ export function containStrayErrors(): void {
     run.crash(failure(Code.unknown, error instanceof RefusedError ? error.message : "Unknown error"));
     return true;
   } as typeof process.emit;
-}
-
-/**
- * Empties Node's stack of async contexts. A termination skips the code that pops it, and Node then aborts the
- * process. The one place where Node drops that stack is after an uncaught exception that was handled.
- */
-export function dropAsyncStack(): void {
-  droppingStack = true;
-  Reflect.get(process, "_fatalException")(undefined, false);
-  droppingStack = false;
 }

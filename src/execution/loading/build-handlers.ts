@@ -9,7 +9,11 @@ import type { LoadedModule } from "./read-module.js";
 
 /** Calls the module's `services` factory on a connection, and returns its handlers by gRPC path. */
 export function buildHandlers(loaded: LoadedModule, connection: Connection): Map<string, Handler> {
-  const services = servicesOf(loaded, connection);
+  return handlersIn(loaded, servicesOf(loaded, connection));
+}
+
+/** `services` is what the factory returned. */
+export function handlersIn(loaded: LoadedModule, services: unknown): Map<string, Handler> {
   if (isThenable(services)) {
     throw new UserError("services() must not be async; await at the top of the module instead");
   }

@@ -2,7 +2,7 @@ import type { Outcome } from "../call.js";
 import type { LoadedModule } from "../loading/read-module.js";
 import { type ReadCommand, ReadLoop } from "./read-loop.js";
 
-/** A ReadLoop, on whichever thread it lives. */
+/** A ReadLoop, wherever it lives. */
 export interface Lane {
   /** Commands of one turn of the event loop travel together. Never answers before it returns. */
   send(command: ReadCommand): void;
@@ -13,9 +13,16 @@ export interface Lane {
 
 export interface LaneEvents {
   answer(id: number, result: Outcome | Error, elapsedMs: number): void;
-  /** The lane is gone: `error` is a fault of this replica, or else its thread ended while running read `id`. */
-  ended(error: Error, isFault: boolean, id: number | undefined): void;
+  ended(ending: LaneEnding): void;
 }
+
+export type LaneEnding =
+  /** Of this replica. */
+  | { readonly how: "fault"; readonly error: Error }
+  /** Some code would not stop. */
+  | { readonly how: "killed" }
+  /** `culprit` is the id of the read that ended its process. */
+  | { readonly how: "crashed"; readonly message: string; readonly culprit: number | undefined };
 
 export function inThreadLane(loaded: LoadedModule, stateFile: string, events: LaneEvents): Lane {
   const commands: ReadCommand[] = [];
@@ -28,7 +35,7 @@ export function inThreadLane(loaded: LoadedModule, stateFile: string, events: La
         loop ??= new ReadLoop(loaded, stateFile, { answer: events.answer, wake });
         loop.turn(commands.splice(0));
       } catch (error) {
-        events.ended(error as Error, true, undefined);
+        events.ended({ how: "fault", error: error as Error });
       }
     });
   };

@@ -19,6 +19,7 @@ export type ReadCommand = ({ readonly type: "read" } & Read) | { readonly type: 
 
 export interface ReadLoopHost {
   answer(id: number, result: Outcome | Error, elapsedMs: number): void;
+  startsLong?(): void;
   /** Asks for a `turn` soon, once waiting commands are read. */
   wake(): void;
 }
@@ -72,10 +73,11 @@ export class ReadLoop {
     this.#working = false;
   }
 
-  /** Stops the running read, which keeps its place; `wasCut` if its stack was dropped rather than unwound. */
-  abandonRun(wasCut: boolean): void {
-    if (wasCut || this.#connection.inServiceTransaction) this.#adapter.reset();
-    this.#running?.run.abort();
+  /** Stops the running read, which keeps its place. */
+  abandonRun(): void {
+    const run = this.#running?.run;
+    run?.abort();
+    if (run !== undefined) this.#adapter.ended(run);
     this.#running = undefined;
     this.#connection.endRun();
   }
@@ -88,14 +90,14 @@ export class ReadLoop {
     const running = this.#running?.read;
     if (command.type === "abandon") {
       for (const reads of this.#waiting) reads?.delete(command.id);
-      if (running?.id === command.id) this.abandonRun(false);
+      if (running?.id === command.id) this.abandonRun();
       return;
     }
     const { priority } = command.circumstances;
     this.#waiting[priority] ??= new Map();
     this.#waiting[priority].set(command.id, command);
     this.#snapshotIsOld = true;
-    if (running !== undefined && priority < running.circumstances.priority) this.abandonRun(false);
+    if (running !== undefined && priority < running.circumstances.priority) this.abandonRun();
   }
 
   #start(read: Read, startedAt: number): void {
@@ -108,6 +110,7 @@ export class ReadLoop {
     };
     const run = new Run(read.call.method, read.circumstances, end);
     this.#running = { read, run };
+    if (read.long) this.host.startsLong?.();
     try {
       this.#connection.startRun(run);
       this.#followMigrations();

@@ -1,15 +1,20 @@
 import { ByNumber } from "../../base/by-number.js";
-import { type Call, Code, failure, type Outcome } from "../call.js";
+import { type Call, Code, failure, type Outcome, refusal } from "../call.js";
 import type { Circumstances } from "../machine.js";
 import type { Readers } from "../protocol.js";
-import type { Lane, LaneEvents } from "./lane.js";
+import type { Lane, LaneEnding, LaneEvents } from "./lane.js";
 import type { Read } from "./read-loop.js";
 
 /** A method whose runs take longer than this goes to the long lane. */
 const LONG_MS = 10;
 const WATCH_MS = 20;
-/** With no other method waiting, a cold start or a busy machine is too likely a cause to start a thread for. */
+/** With no other method waiting, a cold start or a busy machine is too likely a cause to start a process for. */
 const PATIENT_WATCHES = 10;
+const RESTARTING = refusal(
+  Code.unavailable,
+  "the replica is restarting its handlers; the read had no effect",
+  "not-run",
+);
 
 /** One of the two lanes, started when it is first needed. */
 interface Slot {
@@ -68,14 +73,14 @@ export class ReadPool implements Readers {
     }
     slot.lane ??= this.startLane({
       answer: (id, result, elapsedMs) => this.#answer(slot, id, result, elapsedMs),
-      ended: (error, isFault, id) => this.#laneEnded(slot, error, isFault, id),
+      ended: (ending) => this.#laneEnded(slot, ending),
     });
     slot.lane.send(read);
     this.#watch ??= setInterval(() => this.#watchQuickLane(), WATCH_MS).unref();
   }
 
   #turnAway({ id, slot }: Pending): void {
-    queueMicrotask(() => this.#answer(slot, id, failure(Code.unavailable, "the replica is restarting")));
+    queueMicrotask(() => this.#answer(slot, id, RESTARTING));
   }
 
   #withdraw({ id, slot }: Pending): void {
@@ -112,7 +117,7 @@ export class ReadPool implements Readers {
     if (long.reads.size > 0) {
       this.#move(slow, long);
     } else {
-      // Changing roles loses no work, and helps even when the read is one long statement that nothing can stop.
+      // Changing roles loses no work, and costs no process even when the read is one long statement.
       [this.#quick, this.#long] = [long, quick];
     }
     for (const read of others) this.#move(read, this.#slotFor(read.call.method));
@@ -124,14 +129,17 @@ export class ReadPool implements Readers {
     this.#place(read, slot);
   }
 
-  #laneEnded(slot: Slot, error: Error, isFault: boolean, culprit: number | undefined): void {
+  #laneEnded(slot: Slot, ending: LaneEnding): void {
     void slot.lane?.close();
     slot.lane = undefined;
     for (const read of readsIn(slot)) {
-      if (isFault) this.#answer(slot, read.id, error);
-      else if (culprit === undefined || read.id === culprit)
-        this.#answer(slot, read.id, failure(Code.internal, error.message));
-      else if (slot.reads.take(read.id)) this.#place(read, slot);
+      if (ending.how === "fault") this.#answer(slot, read.id, ending.error);
+      else if (ending.how === "crashed" && read.id === ending.culprit) {
+        this.#answer(slot, read.id, failure(Code.internal, ending.message));
+      } else if (ending.how === "crashed" && ending.culprit === undefined) {
+        // Any of them may be the cause, so the caller's retries are the bound.
+        this.#answer(slot, read.id, RESTARTING);
+      } else if (slot.reads.take(read.id)) this.#place(read, slot);
     }
   }
 }

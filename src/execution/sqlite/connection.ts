@@ -1,5 +1,5 @@
 import Database from "better-sqlite3";
-import { currentRun, fence, RefusedError, type Run } from "../handlers/run.js";
+import { fence, liveCaller, RefusedError, type Run } from "../handlers/run.js";
 import { isLocalFault } from "./faults.js";
 import { replaceSqlFunctions } from "./sql-functions.js";
 import type { Control, Plan } from "./sql-plan.js";
@@ -13,6 +13,8 @@ export abstract class Connection {
   migrationsPending = false;
   /** Makes the service's own SQL functions known, for a migration that uses them. */
   defineFunctions: () => void = () => {};
+  /** The SQL functions of the service that are not declared deterministic, in lower case. */
+  readonly statefulFunctions = new Set<string>();
   protected run: Run | undefined;
   /** The service's own open savepoints, outermost first. BEGIN has no name. */
   protected readonly savepoints: (string | undefined)[] = [];
@@ -26,7 +28,7 @@ export abstract class Connection {
     return this.savepoints.length > 0;
   }
 
-  /** Throws unless the calling code may run SQL. Until `leave`, the thread is not interrupted. */
+  /** Throws unless the calling code may run SQL. `leave` must follow. */
   enter(): void {
     if (!this.building) this.admit();
     fence.shield();
@@ -104,10 +106,7 @@ export abstract class Connection {
   }
 
   protected admit(): void {
-    const caller = currentRun();
-    if (caller === undefined) throw new RefusedError("the database can only be used while a request is handled");
-    caller.assertLive();
-    if (caller !== this.run) throw new RefusedError("this database handle belongs to another call of services()");
+    if (liveCaller() !== this.run) throw new RefusedError("this database handle belongs to another call of services()");
   }
 
   protected savepoint(_verb: "SAVEPOINT" | "RELEASE" | "ROLLBACK TO", _depth: number): void {}

@@ -19,9 +19,38 @@ function plansOf(sql: string): readonly Plan[] {
   return plans;
 }
 
+type Definition = "function" | "aggregate" | "table" | "defaultSafeIntegers";
+
+/** What a `db` stands on: a connection, or the line to the process that has it. */
+export interface DatabaseAccess {
+  /** `services` is running. */
+  readonly building: boolean;
+  readonly inServiceTransaction: boolean;
+  statement(plan: Plan, source: string, database: object): object;
+  configure(method: Definition, parameters: unknown[]): void;
+}
+
+export function databaseOver(access: DatabaseAccess): Database.Database {
+  return new GuardedDatabase(access) as unknown as Database.Database;
+}
+
 /** The `db` that a service gets. */
 export function guardedDatabase(connection: Connection): Database.Database {
-  return new GuardedDatabase(connection) as unknown as Database.Database;
+  return databaseOver({
+    get building() {
+      return connection.building;
+    },
+    get inServiceTransaction() {
+      return connection.inServiceTransaction;
+    },
+    statement: (plan, source, database) => new GuardedStatement(connection, plan, source, database),
+    configure(method, parameters) {
+      const { native, statefulFunctions } = connection;
+      Reflect.apply(native[method], native, parameters);
+      const [name, options] = parameters as [unknown, { deterministic?: boolean } | undefined];
+      if (typeof name === "string" && !options?.deterministic) statefulFunctions.add(name.toLowerCase());
+    },
+  });
 }
 
 /** better-sqlite3's Database, without what could reach past the running request. */
@@ -31,11 +60,11 @@ class GuardedDatabase {
   readonly open = true;
   readonly memory = false;
   readonly readonly = false;
-  readonly #connection: Connection;
+  readonly #access: DatabaseAccess;
   readonly #steps: Record<"begin" | "release" | "undo", GuardedStatement>;
 
-  constructor(connection: Connection) {
-    this.#connection = connection;
+  constructor(access: DatabaseAccess) {
+    this.#access = access;
     this.#steps = {
       begin: this.prepare("SAVEPOINT `db.transaction`"),
       release: this.prepare("RELEASE `db.transaction`"),
@@ -44,19 +73,19 @@ class GuardedDatabase {
   }
 
   get inTransaction(): boolean {
-    return this.#connection.inServiceTransaction;
+    return this.#access.inServiceTransaction;
   }
 
   prepare(sql: string): GuardedStatement {
     const [plan, another] = plansOf(sql);
     if (plan === undefined) throw new RangeError("The supplied SQL string contains no statements");
     if (another !== undefined) throw new RangeError("The supplied SQL string contains more than one statement");
-    return new GuardedStatement(this.#connection, plan, sql, this);
+    return this.#access.statement(plan, sql, this) as GuardedStatement;
   }
 
   exec(sql: string): this {
     for (const plan of plansOf(sql)) {
-      const statement = new GuardedStatement(this.#connection, plan, plan.sql, this);
+      const statement = this.#access.statement(plan, plan.sql, this) as GuardedStatement;
       if (statement.reader) statement.all();
       else statement.run();
     }
@@ -130,10 +159,10 @@ class GuardedDatabase {
     throw new RefusedError("db.unsafeMode() is not allowed");
   }
 
-  #configure(method: "function" | "aggregate" | "table" | "defaultSafeIntegers", parameters: unknown[]): this {
-    const { native, building } = this.#connection;
-    if (!building) throw new RefusedError(`call db.${method}() in services(): a rollback could not undo it`);
-    Reflect.apply(native[method], native, parameters);
+  #configure(method: Definition, parameters: unknown[]): this {
+    if (!this.#access.building)
+      throw new RefusedError(`call db.${method}() in services(): a rollback could not undo it`);
+    this.#access.configure(method, parameters);
     return this;
   }
 }

@@ -27,12 +27,12 @@ export function addOwnTables(native: Database.Database): void {
   native.transaction(() => native.exec(SCHEMA + SYSTEM_SCHEMA))();
 }
 
-/** Opens the state for the executor, and makes it if it is new. */
-export function openForWriting(file: string, migrations: readonly string[]): Database.Database {
+/** Opens the state for the executor, and makes it if it is new. Its pages are not read if it was `checked` a moment ago. */
+export function openForWriting(file: string, migrations: readonly string[], checked = false): Database.Database {
   return opening(file, {}, (native) => {
     if (native.prepare("SELECT 1 FROM sqlite_schema").get() !== undefined) {
       readMeta(native);
-      if (statSync(file).size <= MAX_CHECKED_BYTES) checkPages(native);
+      if (!checked && statSync(file).size <= MAX_CHECKED_BYTES) checkPages(native);
       checkMigrations(native, migrations);
     }
     native.pragma("journal_mode = WAL");

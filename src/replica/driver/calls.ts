@@ -1,6 +1,7 @@
 import { ByNumber } from "../../base/by-number.js";
 import { decode } from "../../base/codec.js";
 import { type Outcome, type Reply, replyCodec, success } from "../../execution/call.js";
+import type { Rerun } from "../../execution/protocol.js";
 import { ADMIN_PRIORITY, type Request, type Submission } from "../../scheduling/decision.js";
 import type { Entry } from "../../scheduling/history.js";
 import type { Applied } from "../../scheduling/schedule.js";
@@ -10,7 +11,7 @@ import { Undecided } from "../../scheduling/undecided.js";
 import type { Context } from "./context.js";
 import { Deadlines } from "./deadlines.js";
 import type { PositionedReply } from "./peer-message.js";
-import { NO_MAJORITY_REPLY, REMOVED, stopping, timedOut, unplaced } from "./refusals.js";
+import { explained, NO_MAJORITY_REPLY, REMOVED, stopping, timedOut, unplaced } from "./refusals.js";
 
 /** Where a call spent its time, as its entry replica saw it. A moment that never came is undefined. */
 export interface Trace {
@@ -19,6 +20,9 @@ export interface Trace {
   readonly executedAt: number | undefined;
   readonly runMicros: number;
   readonly rollbacks: number;
+  /** What became of it when its turn came again. */
+  readonly resumed: number;
+  readonly repeated: number;
 }
 
 export interface CallOptions {
@@ -51,6 +55,10 @@ class Waiter implements Parcel, Trace {
   executedAt: number | undefined;
   runMicros = 0;
   rollbacks = 0;
+  resumed = 0;
+  repeated = 0;
+  /** Known once it has been undone. */
+  serial = 0;
 
   constructor(
     readonly request: Request,
@@ -86,6 +94,8 @@ export class Calls {
   readonly undecided = new Undecided();
   /** Some have ended since. */
   #stable: Waiter[] = [];
+  /** By serial. */
+  readonly #undone = new Map<number, Waiter>();
   readonly #open = new Deadlines<Waiter>();
   #withdrawnBytes = 0;
 
@@ -121,7 +131,7 @@ export class Calls {
     }
     for (const { entry, reason } of removed) {
       const waiter = this.#waiterOf(entry);
-      if (waiter !== undefined) this.refuse(waiter, REMOVED[reason]);
+      if (waiter !== undefined) this.refuse(waiter, explained(REMOVED[reason], waiter));
     }
   }
 
@@ -134,7 +144,15 @@ export class Calls {
 
   undone(entry: Entry): void {
     const waiter = this.#waiterOf(entry);
-    if (waiter !== undefined) waiter.rollbacks++;
+    if (waiter === undefined) return;
+    waiter.rollbacks++;
+    waiter.serial = entry.serial;
+    this.#undone.set(entry.serial, waiter);
+  }
+
+  reran(serial: number, how: Rerun): void {
+    const waiter = this.#undone.get(serial);
+    if (waiter !== undefined) waiter[how]++;
   }
 
   released({ entry, reply }: Released): void {
@@ -173,7 +191,7 @@ export class Calls {
       const outcome = timedOut(this.context.consensus.coordinator !== undefined, fateOf(waiter));
       if (!this.#open.has(waiter)) continue;
       this.#abandon(waiter);
-      waiter.answer(unplaced(outcome, waiter.priority), waiter);
+      waiter.answer(unplaced(explained(outcome, waiter), waiter.priority), waiter);
     }
     const positions: number[] = [];
     if (this.#stable.length > 0) this.#stable = this.#stable.filter((waiter) => !waiter.ended);
@@ -226,6 +244,7 @@ export class Calls {
     if (waiter.decidedAt === undefined) this.undecided.remove(waiter.request);
     waiter.ended = true;
     this.sent.take(waiter.sequence);
+    if (waiter.serial > 0) this.#undone.delete(waiter.serial);
   }
 }
 

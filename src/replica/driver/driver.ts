@@ -169,6 +169,13 @@ export class Driver implements Context {
       if (report.type === "executed") {
         const entry = this.scheduler.executed(report.version, report.position, report.reply);
         if (entry !== undefined) this.calls.executed(entry, report.runMicros, this.#now);
+      } else if (report.type === "rerun") {
+        this.calls.reran(report.serial, report.how);
+        this.host.observe(report);
+      } else if (report.type === "restarted") {
+        this.#release();
+        this.feed.restarted(report.position);
+        this.host.observe(report);
       } else if (report.type === "committed") {
         this.#release();
         this.scheduler.collect(report.position);
@@ -310,7 +317,9 @@ export class Driver implements Context {
     this.#compactor.decided(decision);
 
     const undone = this.scheduler.follow(applied);
-    for (const entry of undone) this.calls.undone(entry);
+    // One that is removed was not overtaken.
+    const removed = undone.length === 0 ? undefined : new Set(applied.removed.map(({ entry }) => entry));
+    for (const entry of undone) if (!removed?.has(entry)) this.calls.undone(entry);
     if (undone.length > 0) this.host.observe({ type: "undone", entries: undone });
     this.calls.decided(applied, this.#now);
     this.seat.decided(applied);

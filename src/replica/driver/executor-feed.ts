@@ -19,6 +19,8 @@ export class ExecutorFeed {
   #awaitingVerdict = false;
   readonly #recalls = new Map<number, (recalled: Recalled) => void>();
   #queries = 0;
+  /** Commands that wait for a sync are for the executor of that time. */
+  #starts = 0;
 
   constructor(
     private readonly context: Context,
@@ -43,9 +45,17 @@ export class ExecutorFeed {
 
   attach(executor: ExecutorLink): void {
     this.#executor = executor;
+    this.restarted(executor.position);
+  }
+
+  /** The executor starts again from this position, and has heard no command. */
+  restarted(position: number): void {
+    this.#starts++;
+    this.#commands = [];
+    this.#recalls.clear();
     this.#stableSent = 0;
     this.#commitWanted = undefined;
-    this.scheduler.restart(executor.position);
+    this.scheduler.restart(position);
     this.context.host.wake();
   }
 
@@ -98,8 +108,9 @@ export class ExecutorFeed {
     commands.push(...this.#commands.splice(0));
     if (commands.length === 0) return;
     this.#sentAt = now;
+    const starts = this.#starts;
     this.context.outbox.whenDurable(() => {
-      if (this.#executor === executor) executor.send(commands);
+      if (this.#executor === executor && this.#starts === starts) executor.send(commands);
     });
   }
 

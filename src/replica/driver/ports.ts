@@ -1,4 +1,5 @@
 import type { StoreRecord } from "../../agreement/messages.js";
+import type { Report } from "../../execution/protocol.js";
 import type { Address, Decision, Release, Rules } from "../../scheduling/decision.js";
 import type { Entry } from "../../scheduling/history.js";
 import type { Applied } from "../../scheduling/schedule.js";
@@ -20,6 +21,7 @@ export type DriverEvent =
   /** The only event that may come before the decision is on disk. */
   | { readonly type: "decided"; readonly instance: number; readonly decision: Decision; readonly applied: Applied }
   | { readonly type: "undone"; readonly entries: readonly Entry[] }
+  | Extract<Report, { type: "rerun" | "restarted" }>
   | { readonly type: "released"; readonly replies: readonly Released[] }
   /** Readiness, the coordinator or the members have changed. */
   | { readonly type: "viewChanged" }

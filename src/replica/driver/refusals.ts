@@ -1,4 +1,5 @@
 import { Code, type Fate, type Outcome, type Reply, refusal } from "../../execution/call.js";
+import type { Rerun } from "../../execution/protocol.js";
 import type { RemovalReason } from "../../scheduling/history.js";
 
 const PUSHBACK = [{ key: "grpc-retry-pushback-ms", value: Buffer.from("250") }];
@@ -39,6 +40,17 @@ export function timedOut(inContact: boolean, fate: Fate): Outcome {
   return inContact
     ? refusal(Code.deadlineExceeded, `the deadline passed; ${consequence(fate)}`, fate)
     : refusal(Code.unavailable, `no majority of replicas can be reached; ${consequence(fate)}`, fate);
+}
+
+/** Tells the caller of a request that ran out of time whether more urgent calls are to blame, and what would help. */
+export function explained(outcome: Outcome, counts: Readonly<Record<"rollbacks" | Rerun, number>>): Outcome {
+  const { rollbacks, resumed, repeated } = counts;
+  if (outcome.code !== Code.deadlineExceeded || rollbacks === 0) return outcome;
+  const overtaken = `It was overtaken ${rollbacks === 1 ? "once" : `${rollbacks} times`} (resumed ${resumed}, repeated ${repeated})`;
+  const split =
+    repeated > 0 ? "split it into shorter requests, since SQL and work on changed rows must be repeated, " : "";
+  const advice = `${split}give it a longer deadline or a higher priority, or turn on starvationGuard`;
+  return { ...outcome, details: `${outcome.details}. ${overtaken}: ${advice}` };
 }
 
 export function stopping(fate: Fate): Outcome {

@@ -83,6 +83,16 @@ function declareCalls(add: Families, tally: Tally): void {
   add.counter("eropsar_rollbacks_total", "Runs that this replica interrupted or undid.", () =>
     tally.priorities.map(({ rollbacks }, priority) => [{ priority }, rollbacks]),
   );
+  add.counter("eropsar_reruns_total", "Undone requests that went on where they were, or started again.", () =>
+    callers.flatMap(([priority, { reruns }]) =>
+      Object.entries(reruns).map(([how, count]) => [{ priority, how }, count] as const),
+    ),
+  );
+  add.counter(
+    "eropsar_forced_stops_total",
+    "Times that the writer was killed because code would not stop.",
+    () => tally.forcedStops,
+  );
   add.histogram("eropsar_call_duration_seconds", "From admission to answer, for calls that were not refused.", () =>
     callers.map(([priority, { duration }]) => [{ priority }, duration]),
   );

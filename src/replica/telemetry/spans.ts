@@ -38,6 +38,8 @@ export function startSpans(entry: Entry, replica: string): void {
       "eropsar.priority": priority,
       "eropsar.position": position,
       "eropsar.rollbacks": times?.rollbacks ?? 0,
+      "eropsar.resumed": times?.resumed ?? 0,
+      "eropsar.repeated": times?.repeated ?? 0,
     });
     if (outcome.code !== Code.ok) span.setStatus({ code: SpanStatusCode.ERROR });
     if (times !== undefined) {

@@ -1,4 +1,5 @@
 import { Code, type Reply } from "../../execution/call.js";
+import type { Rerun } from "../../execution/protocol.js";
 import { BACKGROUND_PRIORITY } from "../../scheduling/decision.js";
 import type { RemovalReason } from "../../scheduling/history.js";
 import type { Trace } from "../driver/calls.js";
@@ -21,6 +22,7 @@ export class PriorityTally {
   /** By status code. */
   readonly refusals = new Float64Array(CODES);
   rollbacks = 0;
+  readonly reruns: Record<Rerun, number> = { resumed: 0, repeated: 0 };
 }
 
 /** Counts since the process started, in plain arrays. This is all that metrics add to the path of a call. */
@@ -38,6 +40,7 @@ export class Tally {
   readonly repairs = { forgot: 0, behind: 0, diverged: 0 };
   decisions = 0;
   disagreements = 0;
+  forcedStops = 0;
 
   constructor(methods: readonly string[]) {
     this.calls = new Map(methods.map((method) => [method, new Float64Array(CODES)]));
@@ -71,6 +74,11 @@ export class Tally {
         const tally = this.priorities[request.priority];
         if (tally !== undefined) tally.rollbacks++;
       }
+    } else if (event.type === "rerun") {
+      const tally = this.priorities[event.priority];
+      if (tally !== undefined) tally.reruns[event.how]++;
+    } else if (event.type === "restarted") {
+      this.forcedStops++;
     } else if (event.type === "disagreement") {
       this.disagreements++;
     } else if (event.type === "halted" && event.halt.reason in this.repairs) {

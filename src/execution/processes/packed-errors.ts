@@ -1,7 +1,7 @@
 import { UserError } from "../../base/errors.js";
 import { CorruptStateError, describeFault, isCorruption } from "../sqlite/faults.js";
 
-/** An error on its way to another thread, where its class would be lost. */
+/** An error on its way to another thread or process, where its class would be lost. */
 export interface PackedError {
   readonly kind: "user" | "corrupt" | "other";
   readonly message: string;

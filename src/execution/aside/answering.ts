@@ -1,0 +1,117 @@
+import { deserialize, serialize } from "node:v8";
+import type Database from "better-sqlite3";
+import { storeEffect } from "../built-in/effects.js";
+import type { Run } from "../handlers/run.js";
+import type { WriteConnection } from "../sqlite/write-connection.js";
+import {
+  type Answer,
+  packThrown,
+  type Question,
+  type Request,
+  type Setting,
+  type StatementState,
+} from "./questions.js";
+
+type Statement = Database.Statement<unknown[]>;
+
+export interface Answered {
+  readonly answer: Buffer;
+  /** The part of the answer that the handler is sure to have seen. */
+  readonly seen: Buffer;
+}
+
+const KEPT_STATEMENTS = 500;
+
+/** Carries out the questions of a run that is aside, for one turn, on the same guarded `db` as any handler's. */
+export class Answering {
+  readonly #statements = new Map<number, Statement>();
+  readonly #iterators = new Map<number, Iterator<unknown>>();
+  readonly #rowids: unknown[] = [];
+
+  /** `isFit` says whether SQL would do the same for a handler in another process. */
+  constructor(
+    private readonly connection: WriteConnection,
+    private readonly db: Database.Database,
+    readonly run: Run,
+    private readonly isFit: (sql: string) => boolean,
+  ) {}
+
+  /** Call as the run's own code. Undefined if the run has ended, or if it cannot go on aside. */
+  answer(encoded: Buffer): Answered | undefined {
+    const { connection, run } = this;
+    const { number, request, building, random } = deserialize(encoded) as Question;
+    const runsSql = "values" in request;
+    if (runsSql && !this.isFit(request.statement.source)) return undefined;
+    run.random.position = random;
+    connection.building = building;
+    let result: Omit<Answer, "random">;
+    try {
+      result = { value: this.#carryOut(request, number) };
+    } catch (thrown) {
+      result = { error: packThrown(thrown) };
+      if (result.error === undefined) return undefined;
+    } finally {
+      connection.building = false;
+    }
+    if (!run.isLive) return undefined;
+    const answer: Answer = { ...result, random: run.random.position };
+    const bytes = serialize(answer);
+    if (request.type !== "run" || result.error !== undefined) return { answer: bytes, seen: bytes };
+    return { answer: bytes, seen: serialize([(result.value as Database.RunResult).changes, answer.random]) };
+  }
+
+  #carryOut(request: Request, number: number): unknown {
+    switch (request.type) {
+      case "prepare":
+        return void this.#statementOf(request.statement);
+      case "set":
+        return apply(this.#statementOf(request.statement), request.setting);
+      case "reader":
+      case "readonly":
+      case "busy":
+        return this.#statementOf(request.statement)[request.type];
+      case "columns":
+        return this.#statementOf(request.statement).columns();
+      case "get":
+      case "all":
+        return this.#statementOf(request.statement)[request.type](...request.values);
+      case "run": {
+        const result = this.#statementOf(request.statement).run(...request.values);
+        this.#rowids[number] = result.lastInsertRowid;
+        return result;
+      }
+      case "rowid":
+        return this.#rowids[request.of];
+      case "iterate":
+        return void this.#iterators.set(number, this.#statementOf(request.statement).iterate(...request.values));
+      case "next":
+      case "return": {
+        const step = this.#iterators.get(request.of)?.[request.type]?.() ?? { value: undefined, done: true };
+        if (step.done) this.#iterators.delete(request.of);
+        return step;
+      }
+      case "effect":
+        return storeEffect(this.connection, this.run, request.name, request.payload);
+      case "inTransaction":
+        return this.db.inTransaction;
+      case "built":
+        return this.connection.closeIterators();
+    }
+  }
+
+  #statementOf({ id, source, settings }: StatementState): Statement {
+    let statement = this.#statements.get(id);
+    if (statement !== undefined) return statement;
+    if (this.#statements.size >= KEPT_STATEMENTS) {
+      for (const [kept, { busy }] of this.#statements) if (!busy) this.#statements.delete(kept);
+    }
+    statement = this.db.prepare(source);
+    for (const setting of settings) apply(statement, setting);
+    this.#statements.set(id, statement);
+    return statement;
+  }
+}
+
+function apply(statement: Statement, [name, ...parameters]: Setting): void {
+  Reflect.apply(statement[name], statement, parameters);
+}

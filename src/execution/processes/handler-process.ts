@@ -1,0 +1,131 @@
+import { type ChildProcess, spawn } from "node:child_process";
+import type { Duplex } from "node:stream";
+import { decode, encode, uint } from "../../base/codec.js";
+import { messageOf } from "../../base/errors.js";
+import { packagePath } from "../../base/package-path.js";
+import { killGroup } from "../../base/process-group.js";
+import { Fd, FrameReader, framed } from "./frames.js";
+import { splitFlags, withoutPreloads } from "./node-flags.js";
+import { type Notice, noticeCodec, Tag } from "./outlet.js";
+import type { Launch } from "./process-main.js";
+
+export interface ProcessListener {
+  /** What one read from the pipe brought, in order: the loop's encoded output, and notices. */
+  heard(frames: readonly (Buffer | Notice)[]): void;
+}
+
+const CLOSE_TIMEOUT_MS = 2000;
+/** The pipe closes with the process, unless a child of its own has got away with it. */
+const DRAIN_TIMEOUT_MS = 1000;
+
+/**
+ * A child process that has loaded the service, as its parent sees it. Killing it is the one way to stop a loop,
+ * a SQL statement or a native call that leaves nothing damaged behind.
+ */
+export class HandlerProcess {
+  /** Resolves to the cause, once all its output is heard and its locks are free. */
+  readonly ended: Promise<string>;
+  /** It has loaded the service, or never will. */
+  settled = false;
+  failure: Extract<Notice, { type: "failed" }> | undefined;
+  alive = true;
+  listener: ProcessListener | undefined;
+  readonly #child: ChildProcess;
+  readonly #frames = new FrameReader();
+  #cause: string | undefined;
+  #exited = false;
+
+  constructor(
+    modulePath: string,
+    private readonly onSettled: () => void = () => {},
+  ) {
+    const { preloads, others } = splitFlags(process.execArgv);
+    const nodeOptions = process.env.NODE_OPTIONS;
+    const launch = JSON.stringify({ modulePath, preloads, nodeOptions } satisfies Launch);
+    const main = packagePath("dist/execution/processes/process-main.js");
+    const child = spawn(process.execPath, [...others, main, launch], {
+      // A process group of its own, so that what a handler has started ends with it.
+      detached: true,
+      windowsHide: true,
+      env: { ...process.env, NODE_OPTIONS: nodeOptions && withoutPreloads(nodeOptions) },
+      stdio: ["ignore", "pipe", "pipe", "pipe", "pipe", "pipe"],
+    });
+    this.#child = child;
+    for (const pipe of child.stdio ?? []) pipe?.on("error", () => {});
+    child.stdout?.on("data", (data: Buffer) => process.stdout.write(data));
+    child.stderr?.on("data", (data: Buffer) => process.stderr.write(data));
+    this.#pipe(Fd.output)?.on("data", (chunk: Buffer) => this.#read(chunk));
+    this.ended = this.#end();
+  }
+
+  send(payload: Uint8Array): void {
+    this.#pipe(Fd.commands)?.write(framed(payload));
+  }
+
+  /** For a thread that waits in `waitForFrame`. */
+  answer(payload: Uint8Array): void {
+    this.#pipe(Fd.output)?.write(framed(payload));
+  }
+
+  /** Asks for the waiting output and a status, and that the run with this ticket stop. */
+  probe(stopTicket: number): void {
+    this.#pipe(Fd.probes)?.write(framed(encode(uint, stopTicket)));
+  }
+
+  async kill(): Promise<void> {
+    this.alive = false;
+    if (this.#child.pid !== undefined && !this.#exited) killGroup(this.#child.pid);
+    await this.ended;
+  }
+
+  /** Lets it close its files, if it does so soon. */
+  async close(): Promise<void> {
+    if (!this.settled) return this.kill();
+    const impatience = setTimeout(() => this.kill(), CLOSE_TIMEOUT_MS);
+    this.#pipe(Fd.commands)?.end();
+    await this.ended;
+    clearTimeout(impatience);
+  }
+
+  #pipe(fd: number): Duplex | undefined {
+    return (this.#child.stdio as unknown as readonly (Duplex | undefined)[] | undefined)?.[fd];
+  }
+
+  #read(chunk: Buffer): void {
+    const frames = this.#frames.read(chunk).map((frame) => {
+      if (frame[0] === Tag.output) return frame.subarray(1);
+      const notice = decode(noticeCodec, frame.subarray(1));
+      if (notice.type === "ended") this.#cause = notice.cause;
+      if (notice.type === "failed") this.failure = notice;
+      if (notice.type === "failed" || notice.type === "loaded") this.#settle();
+      return notice;
+    });
+    if (frames.length > 0) this.listener?.heard(frames);
+  }
+
+  #settle(): void {
+    if (this.settled) return;
+    this.settled = true;
+    queueMicrotask(this.onSettled);
+  }
+
+  async #end(): Promise<string> {
+    const output = this.#pipe(Fd.output);
+    const drained = new Promise<void>((resolve) => (output ? output.once("close", resolve) : resolve()));
+    const cause = await new Promise<string>((resolve) => {
+      this.#child.on("error", (error) => resolve(messageOf(error)));
+      this.#child.once("exit", (code, signal) => resolve(signal ?? `exit code ${code}`));
+    });
+    this.#exited = true;
+    if (this.#child.pid !== undefined) killGroup(this.#child.pid);
+    const impatience = setTimeout(() => output?.destroy(), DRAIN_TIMEOUT_MS);
+    await drained;
+    clearTimeout(impatience);
+    for (const fd of Object.values(Fd)) this.#pipe(fd)?.destroy();
+    // A program that has left the group may hold these open for ever.
+    for (const fd of [1, 2]) setTimeout(() => this.#pipe(fd)?.destroy(), DRAIN_TIMEOUT_MS).unref();
+    this.alive = false;
+    this.#settle();
+    return `the handlers' process ended: ${this.#cause ?? cause}`;
+  }
+}

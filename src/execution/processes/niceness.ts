@@ -1,0 +1,34 @@
+import { writeFileSync } from "node:fs";
+import { getPriority, setPriority } from "node:os";
+
+/** Steps below the replica. Where cores are scarce, consensus must go first, and urgent calls before long work. */
+export const Niceness = { writer: 5, longWork: 10 } as const;
+
+const NICEST = 19;
+/** Without privileges, Linux takes one such write in 100 ms from the whole machine. */
+const RETRY_MS = 110;
+const TRIES = 20;
+let lowered = false;
+
+/** Once for each process, as there is no way back. Only Linux sets the priority of one thread. */
+export function giveWay(steps: number): void {
+  if (process.platform !== "linux" || lowered) return;
+  lowered = true;
+  const niceness = Math.min(getPriority() + steps, NICEST);
+  try {
+    setPriority(niceness);
+  } catch {
+    // A sandbox may forbid it, which costs only latency.
+  }
+  lowerSession(Math.max(niceness, 0), TRIES);
+}
+
+/** Outside containers and services, Linux shares the cores out among sessions, and a handler process is one. */
+function lowerSession(niceness: number, tries: number): void {
+  try {
+    writeFileSync("/proc/self/autogroup", String(niceness));
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== "EAGAIN" || tries === 1) return;
+    setTimeout(() => lowerSession(niceness, tries - 1), RETRY_MS).unref();
+  }
+}
