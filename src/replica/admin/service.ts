@@ -3,6 +3,7 @@ import { present } from "../../base/assert.js";
 import { messageOf } from "../../base/errors.js";
 import { ADMIN_COMMON_NAME, commonNameOf } from "../../transport/tls.js";
 import type { Core } from "../core.js";
+import { statusOfError } from "../edge/sending.js";
 import { copyState, refuse, type SnapshotCall, sendCopy } from "../snapshots/giving.js";
 import { AdminError, type AdminHandlers, adminDefinition } from "./api.js";
 
@@ -32,7 +33,8 @@ export function addAdminService(core: Core, handlers: AdminHandlers, hasToken: T
           await handler(call.request as never, Math.max(1, Math.floor(leftMs - Math.min(MARGIN_MS, leftMs / 2)))),
         );
       } catch (error) {
-        callback({ code: error instanceof AdminError ? error.code : status.INTERNAL, details: messageOf(error) });
+        const code = error instanceof AdminError ? error.code : status.INTERNAL;
+        callback(statusOfError({ code, details: messageOf(error) }));
       } finally {
         calls--;
       }

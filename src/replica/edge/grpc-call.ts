@@ -5,6 +5,7 @@ import { Code, type Reply } from "../../execution/call.js";
 import { type Entrance, Visit } from "./entrance.js";
 import type { Caller } from "./identity.js";
 import { Key, metadataText, toMetadata, trailersOf } from "./metadata.js";
+import { refuseHeaders, type Status, safeguard, sendableStatus, statusOfError } from "./sending.js";
 
 /** What the four kinds of grpc-js server call have in common. */
 export type GrpcCall = EventEmitter &
@@ -36,9 +37,11 @@ export class GrpcCaller implements Caller {
 
 /** Sends headers, messages, status and trailers. `messages` are the reply's, in the form that the method registered. */
 export function respond(call: GrpcCall, callback: GrpcCallback, reply: Reply, messages: readonly unknown[]): void {
-  const { code, details, headers } = reply.outcome;
-  const metadata = trailersOf(reply);
-  if (headers.length > 0) call.sendMetadata(toMetadata(headers));
+  const { outcome } = reply;
+  const headers = outcome.headers.length > 0 ? toMetadata(outcome.headers) : undefined;
+  const refused = headers && refuseHeaders(headers);
+  if (headers && !refused) call.sendMetadata(headers);
+  const { code, details, metadata } = refused ?? statusOf(reply);
   if (callback !== undefined) {
     if (code === Code.ok) callback(null, messages[0], metadata);
     else callback({ code, details, metadata });
@@ -48,6 +51,14 @@ export function respond(call: GrpcCall, callback: GrpcCallback, reply: Reply, me
   for (const message of messages) stream.write(message);
   if (code === Code.ok) stream.end(metadata);
   else stream.emit("error", { code, details, metadata });
+}
+
+function statusOf(reply: Reply): Status {
+  const { code, details, trailers } = reply.outcome;
+  const metadata = trailersOf(reply);
+  return details === "" && trailers.length === 0
+    ? { code, details, metadata }
+    : sendableStatus(code, details, metadata);
 }
 
 export function identifyCaller(visit: Visit, call: GrpcCall, proceed: (clientId: string) => void): void {
@@ -66,10 +77,11 @@ export function guarded<Call extends GrpcCall>(
     if (!visit.hold(0)) return;
     identifyCaller(visit, call, async () => {
       visit.leave();
+      const answer = safeguard(call, callback);
       try {
-        await handler(call, callback as sendUnaryData<unknown>);
+        await handler(call, answer as sendUnaryData<unknown>);
       } catch (error) {
-        if (callback) callback(error as Error);
+        if (answer) answer(statusOfError(error));
         else call.emit("error", error);
       }
     });

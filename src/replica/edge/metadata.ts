@@ -1,3 +1,4 @@
+import { constants } from "node:http2";
 import { Metadata } from "@grpc/grpc-js";
 import { FATE_TRAILER, type Header, type Reply } from "../../execution/call.js";
 
@@ -16,6 +17,14 @@ export const Key = {
 /** Node refuses to send these, by throwing where nobody can catch it. */
 const CONNECTION_KEYS = new Set(["connection", "http2-settings", "keep-alive", "proxy-connection", "te", "upgrade"]);
 CONNECTION_KEYS.add("transfer-encoding");
+
+/** The transport sets these itself. Passed on from another call, they would replace the status or break the stream. */
+const TRANSPORT_KEYS = new Set([...CONNECTION_KEYS, "content-length", "content-type", "grpc-message", "grpc-status"]);
+
+/** Node throws in the same way for a second value of many of HTTP's own keys, and does not say which. */
+const HTTP_KEYS = new Set<unknown>(
+  Object.entries(constants).flatMap(([name, key]) => (name.startsWith("HTTP2_HEADER_") ? [key] : [])),
+);
 
 const UNLOGGED_KEYS = new Set([
   ...CONNECTION_KEYS,
@@ -53,12 +62,13 @@ export function toHeaders(metadata: Metadata): Header[] {
 }
 
 /** Node's HTTP/2 joins the text values of one key when it receives them. What comes in a batch must look the same. */
-export function joinRepeats(headers: readonly Header[]): readonly Header[] {
+export function joinRepeats(headers: readonly Header[], joins = (_key: string) => true): readonly Header[] {
   if (headers.length < 2) return headers;
   const joined: Header[] = [];
   for (const header of headers) {
     const { key, value } = header;
-    const index = key.endsWith("-bin") || key === "set-cookie" ? -1 : joined.findIndex((other) => other.key === key);
+    const apart = key.endsWith("-bin") || key === "set-cookie" || !joins(key);
+    const index = apart ? -1 : joined.findIndex((other) => other.key === key);
     const earlier = joined[index];
     if (earlier === undefined) joined.push(header);
     else
@@ -82,11 +92,11 @@ export function isLegalText(text: string): boolean {
   return LEGAL_TEXT.test(text);
 }
 
-/** Leaves out what gRPC cannot carry. */
+/** Leaves out what gRPC cannot carry. Node can send whatever this returns. */
 export function toMetadata(headers: readonly Header[]): Metadata {
   const metadata = new Metadata();
-  for (const header of headers) {
-    if (!isLegal(header) || CONNECTION_KEYS.has(header.key)) continue;
+  const legal = headers.filter((header) => isLegal(header) && !TRANSPORT_KEYS.has(header.key));
+  for (const header of joinRepeats(legal, (key) => HTTP_KEYS.has(key))) {
     metadata.add(header.key, header.key.endsWith("-bin") ? header.value : header.value.toString("latin1"));
   }
   return metadata;

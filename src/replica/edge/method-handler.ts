@@ -8,6 +8,7 @@ import type { Admission } from "../gateway.js";
 import { type Entrance, invalid, unplaced, Visit } from "./entrance.js";
 import { type GrpcCall, type GrpcCallback, guarded, identifyCaller, respond } from "./grpc-call.js";
 import { isLogged, Key, metadataText, parseWholeNumber, textHeader, toHeaders } from "./metadata.js";
+import { unsendable } from "./sending.js";
 import { headersBytes, MESSAGE_GAP_BYTES, refuseOversized } from "./sizes.js";
 import { formatTicket, parseTicket } from "./ticket.js";
 
@@ -134,8 +135,8 @@ class MethodCall {
       const sent = this.decoded ? messages.map((data) => this.method.responseDeserialize(data)) : messages;
       respond(this.call, this.callback, reply, sent);
     } catch (error) {
-      const outcome = failure(Code.internal, `the reply cannot be sent: ${messageOf(error)}`);
-      respond(this.call, this.callback, { ...reply, outcome }, []);
+      const { code, details } = unsendable(messageOf(error));
+      respond(this.call, this.callback, { ...reply, outcome: failure(code, details) }, []);
     }
   }
 }
