@@ -7,7 +7,10 @@ import { type Link, TICK_MS } from "./link.js";
 const MAX_PUSHBACK_RETRIES = 3;
 const FIRST_PAUSE_MS = 2;
 const LONGEST_PAUSE_MS = 500;
+const PATIENCE_TICKS = 1000 / TICK_MS;
 const NOTES = { unknown: "the outcome is unknown", "not-run": "the call did not run" };
+/** How a replica ends a refusal. It speaks of one attempt only. */
+const NO_EFFECT = /; (?:it|this one|the request) had no effect/;
 
 class Try implements Attempt {
   sent = false;
@@ -77,7 +80,7 @@ export class Retries {
     this.#inDoubt ||= fate === "unknown";
     this.#lastRefusal = outcome.details;
     if (this.#inGoodHands() || this.#retries(outcome, attempt.link)) return;
-    this.caller.finish({ ...reply, outcome: this.abandon(outcome) }, attempt.link.address);
+    this.#giveUp(reply, attempt.link.address);
   }
 
   /** What the last replica to refuse the call said. */
@@ -98,7 +101,16 @@ export class Retries {
     const explained =
       outcome.code === Code.cancelled || (said === fate && (!inDoubt || /unknown/.test(outcome.details)));
     const note = said === "not-run" && inDoubt ? `an earlier attempt may have run, so ${NOTES.unknown}` : NOTES[fate];
-    return { ...outcome, details: explained ? outcome.details : `${outcome.details}; ${note}`, trailers };
+    const details = fate === "unknown" ? outcome.details.replace(NO_EFFECT, "") : outcome.details;
+    return { ...outcome, details: explained ? details : `${details}; ${note}`, trailers };
+  }
+
+  /** A replica that is not ready, but is part of a majority, will soon say whether its attempt ran. */
+  #giveUp(reply: Reply, peer: string): void {
+    clearTimeout(this.#pause);
+    if (this.#open.some(({ link }) => link.view?.coordinator !== undefined && link.silentTicks < PATIENCE_TICKS)) {
+      this.#pause = setTimeout(() => this.#giveUp(reply, peer), TICK_MS);
+    } else this.caller.finish({ ...reply, outcome: this.abandon(reply.outcome) }, peer);
   }
 
   #fetches(): boolean {

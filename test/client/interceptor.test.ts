@@ -4,6 +4,7 @@ import { describe, expect, test } from "vitest";
 import { LIMITS } from "../../src/base/limits.js";
 import { clientInterceptor, fetchReply, submit } from "../../src/client/index.js";
 import { failure, refusal, success } from "../../src/execution/call.js";
+import { REMOVED, stopping, unplaced } from "../../src/replica/driver/refusals.js";
 import { textHeader } from "../../src/replica/edge/metadata.js";
 import { connect, Echo, invoke, listen } from "../edge/fixture.js";
 import { freeAddress } from "../support/ports.js";
@@ -163,6 +164,35 @@ describe.each([
     const { fate, details, trailers } = await invoke(client, "Say", {});
     expect([fate, details]).toEqual(["unknown", expect.stringMatching(/earlier attempt may have run/)]);
     expect(`${trailers["eropsar-request-id"]} ${trailers["eropsar-floor"]}`).toBe(identities({ gateway })[0]);
+  });
+
+  test("never say both that they had no effect and that their outcome is unknown", async () => {
+    const { client, gateway } = await start();
+    const saying = (outcome) => (_admission, answer) => answer(unplaced(outcome, 5));
+    for (const last of [REMOVED.crashed, REMOVED.queueFull, REMOVED.clientShare, stopping("not-run")]) {
+      gateway.behave = (...call) => {
+        gateway.behave = saying(last);
+        saying(stopping("unknown"))(...call);
+      };
+      const { fate, details } = await invoke(client, "Say", {}, {}, within(400));
+      expect([fate, details]).toEqual(["unknown", expect.stringMatching(/outcome is unknown$/)]);
+      expect(details).not.toContain("no effect");
+    }
+  });
+
+  test("did not run when a handler's exit made two replicas refuse them", async () => {
+    const { client, replicas } = await start(2);
+    const answers = [];
+    for (const { gateway } of replicas) gateway.behave = (_admission, answer) => answers.push(answer);
+    const result = invoke(client, "Say", {});
+    await until("admitted", () => answers.length === 1);
+    // Each replica is not ready while its executor is replaced.
+    replicas[0].show({ ready: false });
+    await until("admitted again", () => answers.length === 2);
+    answers[1](unplaced(REMOVED.crashed, 5));
+    await sleep(100);
+    answers[0](unplaced(REMOVED.crashed, 5));
+    expect(await result).toMatchObject({ fate: "not-run", details: REMOVED.crashed.details });
   });
 
   test("get a fresh floor only if no attempt can have run", async () => {
