@@ -1,4 +1,4 @@
-import { closeSync, fdatasync, fsyncSync, openSync } from "node:fs";
+import { closeSync, fsyncSync, openSync } from "node:fs";
 import { dirname } from "node:path";
 import { crc32 } from "node:zlib";
 import Database from "better-sqlite3";
@@ -9,6 +9,7 @@ import { checkpointCodec, decisionCodec } from "../scheduling/codecs.js";
 import type { Decision } from "../scheduling/decision.js";
 import type { Checkpoint } from "../scheduling/schedule.js";
 import type { Log } from "./log.js";
+import { WriteAhead } from "./write-ahead.js";
 
 /** The log's bytes are not what was written. */
 export class CorruptLogError extends Error {
@@ -33,8 +34,9 @@ const MiB = 1024 * 1024;
 const READ_BYTES = 2 * MiB;
 const READ_INSTANCES = 2048;
 const ROW_BYTES = 1024;
-/** The most that one compaction deletes, since it holds the thread that sends heartbeats. */
+/** The most that is deleted at once, since that holds the thread that sends heartbeats. */
 const DROP_BYTES = 32 * MiB;
+const DROP_PAUSE_MS = 5;
 
 /** How much of the log before its checkpoint is kept: for a replica that is away, and for one that is catching up. */
 export interface Retention {
@@ -67,15 +69,15 @@ interface ReplicaRow {
 export class SqliteLog implements Log {
   oldest = 1;
   readonly #db: Database.Database;
-  readonly #wal: number;
+  readonly #wal: WriteAhead;
   readonly #write: (records: readonly StoreRecord<Decision>[]) => void;
   readonly #range: Database.Statement<[number, number], InstanceRow>;
   readonly #pins = new Set<{ readonly from: number }>();
-  #syncs = 0;
+  #dropping: NodeJS.Timeout | undefined;
 
   constructor(
     file: string,
-    private readonly onSyncError: (error: Error) => void,
+    private readonly onError: (error: Error) => void,
     private readonly retention: Retention = DEFAULT_RETENTION,
   ) {
     const db = new Database(file, { timeout: 0 });
@@ -85,9 +87,9 @@ export class SqliteLog implements Log {
       this.#range = db.prepare("SELECT * FROM instance WHERE number BETWEEN ? AND ? ORDER BY number");
       this.#write = this.#writer();
       this.#findOldest();
-      this.#wal = openSync(`${file}-wal`, "r+");
+      this.#wal = new WriteAhead(db);
       // What an earlier run wrote but never synced is about to be relied on.
-      fsyncSync(this.#wal);
+      this.#wal.syncNow();
       syncFolder(dirname(file));
     } catch (error) {
       db.close();
@@ -120,17 +122,12 @@ export class SqliteLog implements Log {
   }
 
   write(records: readonly StoreRecord<Decision>[]): void {
+    this.#wal.writing();
     this.#write(records);
   }
 
   sync(done: () => void): void {
-    this.#syncs++;
-    fdatasync(this.#wal, (error) => {
-      this.#syncs--;
-      if (!this.#db.open) this.#closeWal();
-      else if (error) this.onSyncError(error);
-      else done();
-    });
+    this.#wal.sync((error) => (error ? this.onError(error) : done()));
   }
 
   read(first: number, last: number): Decision[] {
@@ -156,25 +153,28 @@ export class SqliteLog implements Log {
       .raw()
       .all(checkpoint.instance);
     let keptBytes = sizes.reduce((sum, [, bytes]) => sum + bytes, 0);
-    const leastBytes = keptBytes - DROP_BYTES;
-    let dropThrough = 0;
+    let droppedBytes = 0;
+    const steps: number[] = [];
     for (const [number, bytes] of sizes) {
-      if (keptBytes <= Math.max(leastBytes, number >= needed ? this.retention.atMostBytes : this.retention.alwaysBytes))
-        break;
+      if (keptBytes <= (number >= needed ? this.retention.atMostBytes : this.retention.alwaysBytes)) break;
+      steps[Math.floor(droppedBytes / DROP_BYTES)] = number;
       keptBytes -= bytes;
-      dropThrough = number;
+      droppedBytes += bytes;
     }
-    this.#db.transaction(() => this.#replaceThrough(dropThrough, checkpoint))();
+    this.#wal.writing();
+    this.#db.transaction(() => this.#replaceThrough(steps.shift() ?? 0, checkpoint))();
+    this.#dropLater(steps);
   }
 
   /** Takes over another's checkpoint and writes `records`, durably and at once. `round` is that other replica's. */
   install(checkpoint: Checkpoint, round: number, records: readonly StoreRecord<Decision>[] = []): void {
+    this.#wal.writing();
     this.#db.transaction(() => {
       this.#changeReplica({ round: Math.max(round, this.#replicaRow().round) });
       this.#write(records);
       this.#replaceThrough(checkpoint.instance, checkpoint);
     })();
-    fsyncSync(this.#wal);
+    this.#wal.syncNow();
   }
 
   /** Keeps the instances from `from` on, up to the retention's bound, until the returned function is called. */
@@ -185,13 +185,8 @@ export class SqliteLog implements Log {
   }
 
   close(): void {
-    if (!this.#db.open) return;
-    this.#db.close();
-    this.#closeWal();
-  }
-
-  #closeWal(): void {
-    if (this.#syncs === 0) closeSync(this.#wal);
+    clearTimeout(this.#dropping);
+    if (this.#db.open) this.#wal.close();
   }
 
   #writer(): (records: readonly StoreRecord<Decision>[]) => void {
@@ -212,8 +207,29 @@ export class SqliteLog implements Log {
   #replaceThrough(instance: number, checkpoint: Checkpoint): void {
     const encoded = encode(checkpointCodec, checkpoint);
     this.#db.prepare("INSERT OR REPLACE INTO checkpoint VALUES (1, ?, ?)").run(checksumOf([], encoded), encoded);
+    this.#dropThrough(instance);
+  }
+
+  #dropThrough(instance: number): void {
     this.#db.prepare("DELETE FROM instance WHERE number <= ?").run(instance);
     this.#findOldest();
+  }
+
+  /** Deletes through each of these instances in turn, and lets other work in between. */
+  #dropLater(steps: number[]): void {
+    clearTimeout(this.#dropping);
+    if (steps.length === 0) return;
+    this.#dropping = setTimeout(() => {
+      try {
+        if (!this.#wal.checkpointing) {
+          this.#wal.writing();
+          this.#dropThrough(steps.shift() ?? 0);
+        }
+        this.#dropLater(steps);
+      } catch (error) {
+        this.onError(error as Error);
+      }
+    }, DROP_PAUSE_MS).unref();
   }
 
   #findOldest(): void {
@@ -240,7 +256,8 @@ function prepareFile(db: Database.Database, file: string): void {
   db.pragma("journal_mode = WAL");
   db.pragma("synchronous = NORMAL");
   db.pragma("cache_size = -1024");
-  db.pragma(`journal_size_limit = ${16 * MiB}`);
+  // For the checkpoint that SQLite makes when it closes the file. On macOS a plain sync stops at the drive's cache.
+  db.pragma("checkpoint_fullfsync = ON");
   const version = db.pragma("user_version", { simple: true });
   if (version === 0) db.transaction(() => db.exec(SCHEMA))();
   else if (version !== FORMAT_VERSION) {

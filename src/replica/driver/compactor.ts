@@ -28,8 +28,8 @@ export class Compactor {
 
   step(committed: number): void {
     const { host, outbox, schedule, settings } = this.context;
-    // A checkpoint holds the whole queue, so a large one must have more log to show for it.
-    if (this.#pending === undefined && this.#bytes >= Math.max(settings.checkpointBytes, 4 * schedule.history.bytes)) {
+    // A checkpoint holds the whole queue, so a large one must have as much log to show for it.
+    if (this.#pending === undefined && this.#bytes >= Math.max(settings.checkpointBytes, schedule.history.bytes)) {
       this.#pending = schedule.checkpoint();
       this.#bytes = 0;
     }
