@@ -6,7 +6,7 @@ import { json } from "node:stream/consumers";
 import { status } from "@grpc/grpc-js";
 import { afterAll, expect, test } from "vitest";
 import { checkModuleShape } from "../../src/execution/loading/module-shape.js";
-import { call, serviceClient } from "../support/cluster.js";
+import { call, serviceClient, testCluster } from "../support/cluster.js";
 import { sharedCluster } from "../support/shared-cluster.js";
 import { until } from "../support/wait.js";
 
@@ -24,7 +24,8 @@ afterAll(() => outside.close().closeAllConnections());
 
 const env = { OUTBOX_URL: `http://127.0.0.1:${outside.address().port}` };
 const cluster = await sharedCluster({ service: resolve("test/effects/outbox.mjs") }, { env });
-const client = cluster.client({ Client: serviceClient("test/effects/outbox.proto", "test.Outbox") });
+const Outbox = serviceClient("test/effects/outbox.proto", "test.Outbox");
+const client = cluster.client({ Client: Outbox });
 
 const record = (request, options) => call(client, "Record", request, options);
 const attemptsOf = (text) => attempts.filter((attempt) => attempt.text === text);
@@ -87,7 +88,7 @@ test("a result that the service cannot take leaves no writes, and stays visible"
 });
 
 test("a handler is told when it cannot record an effect", async () => {
-  await expect(record({ effect: "toString" })).rejects.toThrow('no effect "toString"; it has post, brief');
+  await expect(record({ effect: "toString" })).rejects.toThrow('no effect "toString"; it has post, brief, slow');
   await expect(record({ text: "x".repeat(70_000) })).rejects.toThrow("over 65536 bytes");
   await expect(call(client, "RecordInRead", {})).rejects.toThrow("must not record an effect");
 });
@@ -109,6 +110,25 @@ test("when its replica is cut off, an attempt has the effect to itself until its
   await cluster.ready();
   expect((await cluster.verify()).equal).toBe(true);
   expect(await resultsOf("orphan")).toHaveLength(1);
+});
+
+test("effects that wait or run when a clock that ran ahead is put right are not delayed by its error", async () => {
+  const early = await testCluster({ size: 1, service: cluster.settings.service, deadlineMs: 2000 });
+  early.start("a", { env: { ...env, NODE_OPTIONS: `--import=${resolve("test/effects/early-clock.mjs")}` } });
+  await early.ready();
+  const outbox = early.plainClient("a", Outbox);
+  const send = (request) => until("it is recorded", () => call(outbox, "Record", request, { requestId: request.text }));
+  answers.set("resting", () => (attemptsOf("resting").length === 1 ? [500, "not now"] : undefined));
+  answers.set("cut off", ({ number }) => (number === 1 ? new Promise(() => {}) : undefined));
+  await Promise.all([send({ effect: "slow", text: "resting" }), send({ effect: "slow", text: "cut off" })]);
+  await until("one has failed, and one runs", () => early.log("a").includes("tried again") && attemptsOf("cut off")[0]);
+  await early.admin.call(early.replica("a"), "CatchUp", {});
+  await early.kill("a");
+
+  early.start("a", { env });
+  const unfinished = async () => (await early.admin.call(early.replica("a"), "ListEffects", {})).unfinished;
+  await until("both have run again", async () => (await unfinished()) === 0, 40_000);
+  expect(attemptsOf("cut off")[1].at - attemptsOf("cut off")[0].at).toBeGreaterThan(2000);
 });
 
 test.each([

@@ -19,6 +19,7 @@ export default {
   effects: {
     post: { run: post, onResult, attempts: 3, backoffMs: 40, timeoutMs: 20_000 },
     brief: { run: post, onResult, backoffMs: 1, timeoutMs: 1000 },
+    slow: { run: post, backoffMs: 2000, timeoutMs: 2000 },
   },
   services({ db }) {
     async function Record({ request: { effect, text, until, fail }, context }) {

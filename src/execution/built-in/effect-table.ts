@@ -15,6 +15,8 @@ const CLAIM = `${LAZY_SYSTEM_PREFIX}claim-effects`;
 const FAIL = `${LAZY_SYSTEM_PREFIX}fail-effect`;
 const MEND = `${LAZY_SYSTEM_PREFIX}mend-effects`;
 
+export const NO_RESULT = "the last attempt gave no result";
+
 /** Asks for the sole right to run these effects until `leaseMs` after the decision. */
 export interface Claim {
   readonly keys: readonly string[];
@@ -42,7 +44,7 @@ const claim: SystemMethod = {
       WHERE key = :key AND due_at <= :time AND attempts < :maxAttempts RETURNING key, attempts AS attempt, payload`);
     // An effect that ends its replica never reports a failure, and must not be tried for ever either.
     const giveUp = state.statement(`UPDATE _eropsar_effects
-      SET state = 'failed', due_at = NULL, error = iif(state = 'running', 'the last attempt gave no result', error)
+      SET state = 'failed', due_at = NULL, error = iif(state = 'running', '${NO_RESULT}', error)
       WHERE key = :key AND due_at <= :time`);
     const grants = keys.flatMap((key) => {
       const granted = grant.safeIntegers(false).get({ key, time, leaseMs, maxAttempts }) as Grant | undefined;

@@ -8,9 +8,12 @@ import { boundedJson, resultCall } from "../../execution/built-in/effects.js";
 import { type Call, Code, type Reply } from "../../execution/call.js";
 import type { Core } from "../core.js";
 import { orderSystemCall } from "../system-calls.js";
+import { EarlyClock, type Pending } from "./early-clock.js";
 
 const DEFAULTS = { attempts: 20, timeoutMs: 10_000, backoffMs: 1000 };
 const LONGEST_BACKOFF_MS = 300_000;
+/** Effects that failed together must not come back together. */
+const JITTER = 1 / 4;
 const POLL_MS = 50;
 const RUNS_PER_LANE = 32;
 const SHORTEST_CLAIM_MS = 1000;
@@ -38,6 +41,7 @@ interface Lane {
 export class EffectRunner {
   readonly #lanes: Lane[];
   readonly #attempts = new Set<AbortController>();
+  readonly #earlyClock: EarlyClock;
   readonly #timer = setInterval(() => this.#poll(), POLL_MS).unref();
   #due: Database.Statement<[string, number, number, number], string> | undefined;
   #committed = 0;
@@ -51,6 +55,9 @@ export class EffectRunner {
       [1, 2, 3, 4, 5, 6, 7, 8, 9].map((priority) => {
         return { name, effect, priority, taken: new Map(), running: 0, claiming: false, claimMs: SHORTEST_CLAIM_MS };
       }),
+    );
+    this.#earlyClock = new EarlyClock(core, (pending) =>
+      longestWaitMs(effects[pending.name], pending, core.options.config.deadlineMs),
     );
     core.on("committed", (position) => {
       this.#committed = position;
@@ -74,6 +81,8 @@ export class EffectRunner {
 
   #poll(): void {
     for (const lane of this.#lanes) this.#fill(lane);
+    const { run, options } = this.core;
+    if (run?.driver.consensus.coordinator === options.self.id) this.#earlyClock.step(this.#committed);
   }
 
   #fill(lane: Lane): void {
@@ -146,10 +155,9 @@ export class EffectRunner {
 
   async #failed(lane: Lane, { key, attempt }: Grant, error: string, mayRetry: boolean): Promise<number> {
     if (this.#closed) return 0;
-    const { attempts = DEFAULTS.attempts, backoffMs = DEFAULTS.backoffMs } = lane.effect;
-    const pauseMs = Math.min(backoffMs * 2 ** (attempt - 1), Math.max(backoffMs, LONGEST_BACKOFF_MS));
-    // Effects that failed together must not come back together.
-    const retryInMs = mayRetry && attempt < attempts ? Math.ceil(pauseMs * (1 + Math.random() / 4)) : undefined;
+    const { attempts = DEFAULTS.attempts } = lane.effect;
+    const pauseMs = pauseAfter(attempt, lane.effect);
+    const retryInMs = mayRetry && attempt < attempts ? Math.ceil(pauseMs * (1 + Math.random() * JITTER)) : undefined;
     // The error's text stays out of the log: it may quote a payload or a credential.
     const fields = { effect: lane.name, key, attempt, retryInMs };
     if (retryInMs === undefined) this.core.options.logger.error(fields, "an effect failed; see eropsar effects list");
@@ -174,6 +182,18 @@ export class EffectRunner {
     const guard = { promoteAfterMs: afterMs, promoteAfterDisplacements: afterDisplacements };
     return orderSystemCall(this.core, call, { priority, timeoutMs, ...guard });
   }
+}
+
+function pauseAfter(attempt: number, { backoffMs = DEFAULTS.backoffMs }: Partial<Effect>): number {
+  return Math.min(backoffMs * 2 ** (attempt - 1), Math.max(backoffMs, LONGEST_BACKOFF_MS));
+}
+
+/** The most that can lie between the last change of an effect's row and the time when it is due. */
+function longestWaitMs(effect: Effect | undefined, { state, attempts }: Pending, longestClaimMs: number): number {
+  if (effect === undefined) return Number.POSITIVE_INFINITY;
+  if (state === "running")
+    return Math.max(longestClaimMs, SHORTEST_CLAIM_MS) + (effect.timeoutMs ?? DEFAULTS.timeoutMs);
+  return attempts === 0 ? 0 : pauseAfter(attempts, effect) * (1 + JITTER);
 }
 
 /** fetch says only "fetch failed", and keeps the reason in `cause`. */
