@@ -29,6 +29,7 @@ const COMMANDS = new Map<string, CommandFile>([
   ["backup", () => import("./commands/backup.js")],
   ["restore", () => import("./commands/restore.js")],
   ["recover", () => import("./commands/recover.js")],
+  ["compact", () => import("./commands/compact.js")],
   ["certs", () => import("./commands/certs.js")],
 ]);
 

@@ -1,34 +1,58 @@
 import { join } from "node:path";
-import { messageOf, UserError } from "../base/errors.js";
+import { UserError } from "../base/errors.js";
 import type { Config } from "../config/config.js";
 import { CorruptStateError } from "../execution/start.js";
 import { DataDirectory } from "../storage/data-directory.js";
 import { isCorruptLog, SqliteLog } from "../storage/sqlite-log.js";
 import { AdminClient } from "./admin-client.js";
 
-/** Opens a replica's files for `restore` or `recover`, which need every replica stopped. */
+/** Holds a replica's directory for `restore` or `recover`, which need every replica stopped. */
 export async function withStoppedGroup(
   config: Config,
   id: string,
-  work: (directory: DataDirectory, log: SqliteLog) => Promise<void>,
+  work: (directory: DataDirectory) => Promise<void>,
 ): Promise<void> {
   const running = (await new AdminClient(config).survey())
     .filter((survey) => survey.running)
     .map((survey) => survey.id);
   if (running.length > 0) throw new UserError(`stop every replica first; still running: ${running.join(", ")}`);
+  await withDirectory(config, id, "use another replica or backup", work);
+}
+
+/** Holds the directory of a stopped replica. `ifCorrupt` is the advice for a state that cannot be used. */
+export async function withDirectory(
+  config: Config,
+  id: string,
+  ifCorrupt: string,
+  work: (directory: DataDirectory) => Promise<void>,
+): Promise<void> {
   const directory = new DataDirectory(join(config.dataDir, id), config.cluster, id);
-  let log: SqliteLog | undefined;
   try {
-    log = new SqliteLog(directory.logFile, () => {});
-    await work(directory, log);
+    await work(directory);
   } catch (error) {
-    if (error instanceof CorruptStateError) throw new UserError(`${error.message}; use another replica or backup`);
-    if (!isCorruptLog(error)) throw error;
-    const fix = "use another replica, or move log.db and log.db-wal away to go on from the state alone";
-    throw new UserError(`${directory.logFile} is damaged (${messageOf(error)}); ${fix}`);
+    throw error instanceof CorruptStateError ? new UserError(`${error.message}; ${ifCorrupt}`) : error;
   } finally {
-    log?.close();
+    directory.emptyTransferFolder();
     directory.close();
+  }
+}
+
+export function withLog<T>(file: string, use: (log: SqliteLog) => T): T {
+  const log = new SqliteLog(file, () => {});
+  try {
+    return use(log);
+  } finally {
+    log.close();
+  }
+}
+
+/** Whether the log has a past, readable or not. */
+export function hasLog(file: string): boolean {
+  try {
+    return withLog(file, (log) => !log.isEmpty);
+  } catch (error) {
+    if (isCorruptLog(error)) return true;
+    throw error;
   }
 }
 

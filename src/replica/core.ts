@@ -5,7 +5,8 @@ import { messageOf, UserError } from "../base/errors.js";
 import type { Config, ReplicaConfig } from "../config/config.js";
 import type { Service } from "../execution/service-module.js";
 import { CorruptStateError } from "../execution/start.js";
-import type { DataDirectory } from "../storage/data-directory.js";
+import { statePosition } from "../execution/state-view.js";
+import { type DataDirectory, lastStateIn } from "../storage/data-directory.js";
 import { epochOf, latestRefounding, noteRefounding, type Refounding } from "../storage/lineage.js";
 import { isCorruptLog, SqliteLog } from "../storage/sqlite-log.js";
 import { PeerNetwork } from "../transport/peer-network.js";
@@ -15,6 +16,7 @@ import type { DriverEvent, Halt } from "./driver/ports.js";
 import { outdated, prepareFirstState } from "./first-state.js";
 import { type Ending, Run, UnusableStateError } from "./run.js";
 import { detectorFor, driverSettings } from "./settings.js";
+import { Attempts, StuckError } from "./snapshots/attempts.js";
 import { fetchSnapshot } from "./snapshots/fetch.js";
 import { screened } from "./strangers.js";
 
@@ -39,8 +41,17 @@ export interface CoreEvents {
   extension: [from: string, channel: string, data: Buffer];
 }
 
-/** "behind": try for a snapshot, and go on either way. "state": it cannot go on without one. */
-type Need = "nothing" | "behind" | "state";
+/** A snapshot that the replica wants before it runs again. */
+interface Need {
+  /** It tries once, and goes on either way. */
+  readonly optional: boolean;
+  /** The least that will do. */
+  readonly position?: number;
+  /** What is wrong with this replica, for an operator. */
+  readonly fault?: string;
+}
+
+const LAST_RESORT = "If every replica says so, stop them all and run eropsar recover";
 
 /** Each attempt may have a peer copy its whole state, so they come less and less often. */
 const FIRST_RETRY_MS = 100;
@@ -52,6 +63,11 @@ export class Core extends EventEmitter<CoreEvents> {
   /** Undefined while the replica is being repaired. */
   run: Run | undefined;
   log: SqliteLog | undefined;
+  /** What an operator must know, and neither readiness nor progress shows. `status` and the console list it. */
+  readonly problems = new Map<"repair" | "migration", string>();
+  /** Each may be the last copy, so it stays where it is until a snapshot is ready to take its place. */
+  readonly #damaged = new Set<string>();
+  readonly #attempts: Attempts;
   readonly #closing = new AbortController();
   #supervising: Promise<void> = Promise.resolve();
   /** As the last run left them. A replica under repair has no other way to know them. */
@@ -61,6 +77,7 @@ export class Core extends EventEmitter<CoreEvents> {
   constructor(readonly options: CoreOptions) {
     super();
     const { config, self, tls, logger } = options;
+    this.#attempts = new Attempts(options.directory.attemptsFile);
     if (tls !== undefined) checkReplicaCertificate(tls, self.id);
     const identity = { cluster: config.cluster, id: self.id, peerAddress: self.peerAddress, tls };
     const events = {
@@ -100,26 +117,27 @@ export class Core extends EventEmitter<CoreEvents> {
     this.network.close();
   }
 
-  async #supervise(first: Run | Need): Promise<void> {
+  async #supervise(first: Run | Need | undefined): Promise<void> {
     const { signal } = this.#closing;
     let retryMs = FIRST_RETRY_MS;
     for (let next = first; ; next = await this.#begin()) {
       if (signal.aborted && next instanceof Run) next.end("closed");
       const need = next instanceof Run ? await this.#finish(next) : next;
-      while (need !== "nothing" && !signal.aborted) {
-        if (await this.#fetchSnapshot()) {
+      while (need !== undefined && !signal.aborted) {
+        if (await this.#fetchSnapshot(need)) {
           retryMs = FIRST_RETRY_MS;
           break;
         }
+        if (!signal.aborted) this.#unhelped(need);
         await sleep(retryMs, undefined, { signal }).catch(() => {});
         retryMs = Math.min(retryMs * 2, LAST_RETRY_MS);
-        if (need === "behind") break;
+        if (need.optional) break;
       }
       if (signal.aborted) return;
     }
   }
 
-  async #begin(): Promise<Run | Need> {
+  async #begin(): Promise<Run | Need | undefined> {
     const { config, self, service, isolated, directory, join, logger } = this.options;
     try {
       const log = this.#openLog();
@@ -132,10 +150,15 @@ export class Core extends EventEmitter<CoreEvents> {
         isolated,
         directory,
         log,
+        attempts: this.#attempts,
         logger,
         send: (to, message) => this.network.send(to, message),
         observe: (event) => this.emit("driver", event),
-        committed: (position) => this.emit("committed", position),
+        committed: (position) => {
+          this.#attempts.committed(position);
+          this.problems.delete("repair");
+          this.emit("committed", position);
+        },
       });
     } catch (error) {
       return this.#diagnose(error instanceof Error ? error : new Error(messageOf(error)));
@@ -144,7 +167,7 @@ export class Core extends EventEmitter<CoreEvents> {
     return this.run;
   }
 
-  async #finish(run: Run): Promise<Need> {
+  async #finish(run: Run): Promise<Need | undefined> {
     const ending = await run.ended;
     this.#members = run.driver.schedule.members;
     this.run = undefined;
@@ -153,6 +176,8 @@ export class Core extends EventEmitter<CoreEvents> {
     // Opening it again syncs whatever the run wrote last.
     this.log?.close();
     this.log = undefined;
+    if (ending instanceof StuckError) this.#attempts.survived(ending.killer);
+    else if (!(ending instanceof Error)) this.#attempts.survived();
     return this.#diagnose(ending);
   }
 
@@ -162,10 +187,14 @@ export class Core extends EventEmitter<CoreEvents> {
   }
 
   /** What the replica needs before it runs again. Throws when nothing that it can do would help. */
-  #diagnose(ending: Ending): Need {
+  #diagnose(ending: Ending): Need | undefined {
     const { directory, logger } = this.options;
-    if (ending === "closed") return "nothing";
+    if (ending === "closed") return undefined;
     if (!(ending instanceof Error)) return this.#diagnoseHalt(ending);
+    if (ending instanceof StuckError) {
+      logger.error(`${ending.message}; fetching a snapshot from past that`);
+      return { optional: true, position: ending.position, fault: ending.message };
+    }
     if (ending instanceof UserError && !(ending instanceof CorruptStateError)) throw ending;
     const damaged = isCorruptLog(ending) ? directory.logFile : directory.stateFile;
     if (!isCorruptLog(ending) && !(ending instanceof CorruptStateError) && !(ending instanceof UnusableStateError)) {
@@ -173,33 +202,46 @@ export class Core extends EventEmitter<CoreEvents> {
       throw new UserError(`stopped for a local fault, with its data in ${directory.path}: ${ending.message}`);
     }
     const what = ending instanceof UnusableStateError ? `the data in ${directory.path}` : damaged;
+    const fault = `${what} cannot be used (${ending.message})`;
     if (this.peers().length === 0) {
-      const fix = "use eropsar recover if the state is intact, or else eropsar restore";
-      throw new UserError(`${what} cannot be used (${ending.message}), and no other replica has a copy; ${fix}`);
+      const fix = "use eropsar recover to go on with what is readable, or eropsar restore";
+      throw new UserError(`${fault}, and no other replica has a copy; ${fix}`);
     }
     this.log?.close();
     this.log = undefined;
-    const kept = ending instanceof UnusableStateError ? undefined : directory.setAside(damaged);
-    logger.error({ kept }, `${what} cannot be used (${ending.message}); rebuilding from a peer`);
-    return "state";
+    if (!(ending instanceof UnusableStateError)) this.#damaged.add(damaged);
+    logger.error(`${fault}; rebuilding from a peer`);
+    return { optional: false, fault };
   }
 
-  #diagnoseHalt(halt: Halt): Need {
+  /** Says so once, since the next attempt may well succeed. */
+  #unhelped({ fault }: Need): void {
+    if (fault === undefined) return;
+    const { directory, logger } = this.options;
+    const kept = lastStateIn(directory.path);
+    const last = kept === undefined ? "" : ` This may be the last copy, so it is kept in ${kept}.`;
+    const problem = `${fault}, and no peer has given a snapshot.${last} ${LAST_RESORT}`;
+    if (problem !== this.problems.get("repair")) logger.error(problem);
+    this.problems.set("repair", problem);
+  }
+
+  #diagnoseHalt(halt: Halt): Need | undefined {
     const { config, self, directory, logger } = this.options;
     switch (halt.reason) {
       case "forgot":
         logger.warn("peers saw more than this replica's log holds; it will not vote until it has caught up");
-        return "nothing";
+        return undefined;
       case "behind":
         logger.info("the peers' logs cannot bring this replica up to date; fetching a snapshot");
-        return "behind";
+        return { optional: true };
       case "diverged": {
         const { position, method } = halt.difference;
         const what = method === undefined ? "its state" : `its reply to ${method}`;
+        // At once, or a restart would serve from it. The majority has a better copy.
         const kept = directory.setAside(directory.stateFile);
-        const message = `diverged: ${what} at position ${position} differs from the majority's; rebuilding from a peer`;
-        logger.error({ position, method, kept }, message);
-        return "state";
+        const fault = `diverged: ${what} at position ${position} differs from the majority's`;
+        logger.error({ position, method, kept }, `${fault}; rebuilding from a peer`);
+        return { optional: false, fault };
       }
       case "removed":
         throw new UserError(`replica ${self.id} was removed from cluster ${config.cluster}`);
@@ -212,24 +254,42 @@ export class Core extends EventEmitter<CoreEvents> {
     }
   }
 
-  async #fetchSnapshot(): Promise<boolean> {
+  async #fetchSnapshot(need: Need): Promise<boolean> {
     const { directory, logger } = this.options;
-    const peers = [...new Set([...this.network.callers, ...this.peers().map(({ id }) => id)])];
-    const { signal } = this.#closing;
-    const epoch = this.#refounding?.epoch ?? 0;
     try {
-      return await fetchSnapshot({
+      const installed = await fetchSnapshot({
         network: this.network,
-        peers,
+        peers: [...new Set([...this.network.callers, ...this.peers().map(({ id }) => id)])],
         directory,
-        log: this.#openLog(),
-        epoch,
+        checkpoint: this.#damaged.has(directory.logFile) ? undefined : this.#openLog().checkpoint(),
+        position: Math.max(need.position ?? 0, this.#soundPosition()),
+        epoch: this.#refounding?.epoch ?? 0,
         logger,
-        signal,
+        signal: this.#closing.signal,
+        makeRoom: () => {
+          for (const file of this.#damaged) logger.warn(`the damaged file is kept as ${directory.setAside(file)}`);
+          this.#damaged.clear();
+          this.#attempts.forget();
+          return this.#openLog();
+        },
       });
+      if (installed) this.problems.delete("repair");
+      return installed;
     } catch (error) {
       this.#diagnose(error instanceof Error ? error : new Error(messageOf(error)));
       return false;
+    }
+  }
+
+  /** How far this replica's own state goes, unless it is known to be damaged. */
+  #soundPosition(): number {
+    const { directory } = this.options;
+    if (!directory.hasState || this.#damaged.has(directory.stateFile)) return 0;
+    try {
+      return statePosition(directory.stateFile);
+    } catch {
+      this.#damaged.add(directory.stateFile);
+      return 0;
     }
   }
 

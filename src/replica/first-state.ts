@@ -5,7 +5,7 @@ import { UserError } from "../base/errors.js";
 import type { Config } from "../config/config.js";
 import { importState } from "../execution/import-state.js";
 import { statePosition } from "../execution/state-view.js";
-import type { DataDirectory } from "../storage/data-directory.js";
+import { type DataDirectory, lastStateIn } from "../storage/data-directory.js";
 import { epochOf, type Refounding } from "../storage/lineage.js";
 import type { SqliteLog } from "../storage/sqlite-log.js";
 import type { DriverSettings } from "./driver/ports.js";
@@ -35,6 +35,9 @@ export async function prepareFirstState(options: FirstStateOptions): Promise<Sta
     return { mayFound: false, genesis: "" };
   }
   if (directory.hasState && statePosition(directory.stateFile) > 0) return { mayFound: false, genesis: NO_GENESIS };
+
+  // A replica that has set its data aside had a past, and must not found a group without it.
+  if (!directory.hasState && lastStateIn(directory.path)) throw new UnusableStateError("the state is missing");
 
   // Nothing has run on it, and it may be from another initialState than today's.
   directory.removeState();

@@ -12,6 +12,7 @@ import type { Log } from "../storage/log.js";
 import { Driver } from "./driver/driver.js";
 import type { PeerMessage } from "./driver/peer-message.js";
 import type { DriverEvent, DriverSettings, Halt, Host } from "./driver/ports.js";
+import { type Attempts, StuckError } from "./snapshots/attempts.js";
 import { Stepper } from "./stepper.js";
 
 export interface RunParts {
@@ -20,6 +21,7 @@ export interface RunParts {
   readonly isolated: boolean;
   readonly directory: DataDirectory;
   readonly log: Log;
+  readonly attempts: Attempts;
   readonly detector: FailureDetector;
   readonly logger: Logger;
   send(to: string, message: PeerMessage): void;
@@ -37,8 +39,8 @@ export class UnusableStateError extends Error {
 }
 
 const EXECUTOR_RETRY_MS = 250;
-/** A request that is not stable is removed long before this. */
-const CRASHES_ON_ONE_REQUEST = 10;
+/** The group removes a request that is not stable before this. */
+const CRASHES_ON_ONE_REQUEST = 3;
 
 /** One run of a replica: the driver on real timers, with an executor that is replaced when it dies. */
 export class Run {
@@ -51,7 +53,7 @@ export class Run {
   #resolveEnded: (ending: Ending) => void = () => {};
   #over = false;
   #replacing: Promise<void> | undefined;
-  #crashes: { readonly serial: number | undefined; readonly count: number } | undefined;
+  #crashes: { readonly on: string | undefined; readonly count: number } | undefined;
 
   static async start(parts: RunParts): Promise<Run> {
     let run: Run | undefined;
@@ -62,6 +64,7 @@ export class Run {
       const logIsEmpty = decided === 0 && accepted === undefined;
       if (execution.position < (checkpoint?.gep ?? 0)) throw new UnusableStateError("the state is older than the log");
       if (execution.position > 0 && logIsEmpty) throw new UnusableStateError("the log of this state is missing");
+      parts.attempts.begin(execution.position);
       run = new Run(parts, execution);
     } catch (error) {
       await execution.close();
@@ -81,6 +84,7 @@ export class Run {
     this.execution = execution;
     const { settings, detector } = parts;
     this.driver = new Driver({ settings, detector, executor: execution, host: this.#host(), log: this.#guardedLog() });
+    parts.attempts.stableUpTo(this.driver.schedule.history.gep);
     this.state = openStateView(parts.directory.stateFile);
     this.#stepper.start();
   }
@@ -133,11 +137,7 @@ export class Run {
     this.driver.feed.detach(serial);
     this.parts.logger.error(`the executor died and is being replaced: ${message}`);
     await dead?.close();
-    const again = serial !== undefined && serial === this.#crashes?.serial;
-    this.#crashes = { serial, count: again ? (this.#crashes?.count ?? 0) + 1 : 1 };
-    if (this.#crashes.count >= CRASHES_ON_ONE_REQUEST) {
-      throw new Error(`the executor keeps dying on a request that other replicas have finished: ${message}`);
-    }
+    this.#countCrash(serial, message);
     for (let tries = 0; !this.#over && this.execution === undefined; tries++) {
       if (tries > 0 || serial === undefined) await sleep(EXECUTOR_RETRY_MS);
       try {
@@ -151,8 +151,20 @@ export class Run {
     if (execution !== undefined) this.guard(() => this.driver.feed.attach(execution));
   }
 
+  /** No decision can take a stable request back, so the only way past one that kills the executor is a snapshot. */
+  #countCrash(serial: number | undefined, message: string): void {
+    const { scheduler, schedule } = this.driver;
+    const { gep, unstable } = schedule.history;
+    const atStableWork = scheduler.committed < gep && !unstable.some((entry) => entry.serial === serial);
+    const on = serial !== undefined ? `${serial}` : scheduler.lep < gep ? `after ${scheduler.committed}` : undefined;
+    const count = on !== undefined && on === this.#crashes?.on ? this.#crashes.count + 1 : 1;
+    this.#crashes = { on, count };
+    if (count < CRASHES_ON_ONE_REQUEST || !atStableWork) return;
+    throw new StuckError(gep, `the executor keeps dying on a stable request (${message})`, serial);
+  }
+
   #host(): Host {
-    const { directory, observe, send } = this.parts;
+    const { attempts, directory, observe, send } = this.parts;
     return {
       now: () => performance.now(),
       wallTime: () => Date.now(),
@@ -166,6 +178,7 @@ export class Run {
         );
       },
       observe: (event) => {
+        if (event.type === "decided") attempts.stableUpTo(this.driver.schedule.history.gep);
         observe(event);
         if (event.type === "halted") this.end(event.halt);
       },

@@ -15,19 +15,23 @@ export class Upgrades {
   #applied = 0;
   /** The migrations up to here are applied or on their way. */
   #ordered = 0;
+  /** The first migration that was ordered and not applied. */
+  #failed: { readonly index: number; readonly problem: string } | undefined;
 
   constructor(private readonly core: Core) {
     core.on("run", (run) => {
       this.#members = undefined;
       this.#applied = run?.state.migrationsApplied() ?? 0;
       this.#ordered = 0;
+      this.#showFailure();
       this.#review();
     });
     // At the decision itself, so that the migration is ahead of every call that the same decision lets in.
     core.on("driver", (event) => event.type === "decided" && this.#review());
     core.on("committed", () => {
-      if (this.#applied < core.options.service.migrations.length)
-        this.#applied = core.run?.state.migrationsApplied() ?? 0;
+      if (this.#applied >= core.options.service.migrations.length) return;
+      this.#applied = core.run?.state.migrationsApplied() ?? 0;
+      this.#showFailure();
     });
   }
 
@@ -63,6 +67,16 @@ export class Upgrades {
     if (outcome.code === Code.ok || this.core.run !== run || run?.driver.ended) return;
     // The group goes on with the schema that it has. The next replica to start tries again.
     this.#ordered = Math.min(this.#ordered, index);
-    options.logger.error(`migrations[${index}] was not applied: ${outcome.details}`);
+    const problem = `migrations[${index}] was not applied: ${outcome.details}`;
+    options.logger.error(problem);
+    // Those after a failed one fail only for that.
+    if (index <= (this.#failed?.index ?? index)) this.#failed = { index, problem };
+    this.#showFailure();
+  }
+
+  #showFailure(): void {
+    if (this.#failed !== undefined && this.#failed.index < this.#applied) this.#failed = undefined;
+    if (this.#failed === undefined) this.core.problems.delete("migration");
+    else this.core.problems.set("migration", this.#failed.problem);
   }
 }

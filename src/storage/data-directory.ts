@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, renameSync, rmSync } from "node:fs";
+import { closeSync, existsSync, fsyncSync, mkdirSync, openSync, renameSync, rmSync } from "node:fs";
 import { open } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import Database from "better-sqlite3";
@@ -14,10 +14,21 @@ export function holdsState(folder: string): boolean {
   return existsSync(join(folder, STATE_FILE));
 }
 
+/** Where a damaged database is kept. */
+export function asideOf(file: string): string {
+  return `${file}.damaged`;
+}
+
+/** The state, or else what was set aside and never replaced. */
+export function lastStateIn(folder: string): string | undefined {
+  return [join(folder, STATE_FILE), asideOf(join(folder, STATE_FILE))].find((file) => existsSync(file));
+}
+
 /** One replica's folder, held by this process alone until `close`. */
 export class DataDirectory {
   readonly logFile: string;
   readonly stateFile: string;
+  readonly attemptsFile: string;
   /** For snapshots on their way in or out. It is emptied at every start. */
   readonly transferFolder: string;
   readonly #identity: Database.Database;
@@ -29,10 +40,10 @@ export class DataDirectory {
   ) {
     this.logFile = join(path, "log.db");
     this.stateFile = join(path, STATE_FILE);
+    this.attemptsFile = join(path, "attempts");
     this.transferFolder = join(path, "transfer");
     this.#identity = claim(path, cluster, id);
-    rmSync(this.transferFolder, { recursive: true, force: true });
-    mkdirSync(this.transferFolder);
+    this.emptyTransferFolder();
     syncFolder(dirname(path));
   }
 
@@ -40,10 +51,26 @@ export class DataDirectory {
     return holdsState(this.path);
   }
 
-  /** Puts a complete, synced SQLite file in the state's place. A crash in between leaves no state, never a mixed one. */
+  emptyTransferFolder(): void {
+    rmSync(this.transferFolder, { recursive: true, force: true });
+    mkdirSync(this.transferFolder);
+  }
+
   replaceState(file: string): void {
-    this.removeState();
-    renameSync(file, this.stateFile);
+    this.replace(this.stateFile, file);
+  }
+
+  /**
+   * Puts a complete SQLite file in the place of `target`. A crash in between never leaves a mixed database, and leaves
+   * none only if the old one was not closed in order.
+   */
+  replace(target: string, file: string): void {
+    syncFile(file);
+    if (existsSync(`${target}-wal`)) {
+      removeDatabase(target);
+      syncFolder(this.path);
+    }
+    renameSync(file, target);
     syncFolder(this.path);
   }
 
@@ -54,7 +81,8 @@ export class DataDirectory {
 
   /** Takes a damaged database out of use, and keeps the last such one for inspection. */
   setAside(file: string): string {
-    const aside = `${file}.damaged`;
+    const aside = asideOf(file);
+    if (!existsSync(file)) return aside;
     removeDatabase(aside);
     for (const suffix of ["", "-wal"]) if (existsSync(file + suffix)) renameSync(file + suffix, aside + suffix);
     removeDatabase(file);
@@ -71,6 +99,15 @@ export class DataDirectory {
 
   close(): void {
     this.#identity.close();
+  }
+}
+
+function syncFile(file: string): void {
+  const descriptor = openSync(file, "r+");
+  try {
+    fsyncSync(descriptor);
+  } finally {
+    closeSync(descriptor);
   }
 }
 

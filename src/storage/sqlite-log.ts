@@ -144,6 +144,14 @@ export class SqliteLog implements Log {
     return decisions;
   }
 
+  /** Every stored value after `instance`, the last of which may be only accepted. Throws where one is unreadable. */
+  *decisionsAfter(instance: number): Generator<Decision> {
+    for (const row of this.#range.iterate(instance + 1, Number.MAX_SAFE_INTEGER)) {
+      if (row.number !== ++instance) throw new CorruptLogError(`instance ${instance} is missing`);
+      yield decisionOf(row);
+    }
+  }
+
   compact(checkpoint: Checkpoint, neededFrom: number): void {
     const needed = Math.min(neededFrom, ...Array.from(this.#pins, (pin) => pin.from));
     const sizes = this.#db

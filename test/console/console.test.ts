@@ -1,6 +1,8 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { Metadata } from "@grpc/grpc-js";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { call } from "../support/cluster.js";
+import { call, LEDGER } from "../support/cluster.js";
 import { http, launchBrowser, tokenOf, urlOf, watchedCluster } from "./support.js";
 
 const HOSTILE_ID = `<img src=x onerror="document.title='hacked'">`;
@@ -73,13 +75,13 @@ describe("the HTTP server", () => {
 });
 
 describe("the page", () => {
-  async function open() {
+  async function open(url = urlOf(cluster, "a")) {
     const page = await browser.newPage({ viewport: { width: 1200, height: 900 } });
     const trouble = [];
     page.on("pageerror", (error) => trouble.push(error)).on("console", (message) => trouble.push(message.text()));
-    page.on("request", (request) => request.url().startsWith(urlOf(cluster, "a")) || trouble.push(request.url()));
+    page.on("request", (request) => request.url().startsWith(url) || trouble.push(request.url()));
     onTestFinished(() => page.close());
-    await page.goto(urlOf(cluster, "a"));
+    await page.goto(url);
     const textOf = (selector) => expect.poll(() => page.locator(selector).allTextContents(), PATIENT);
     return { page, trouble, textOf };
   }
@@ -143,6 +145,34 @@ describe("the page", () => {
     await page.getByLabel("Remove 007").click();
     await textOf("#priorities .client").not.toContain("007");
     expect([await priorityOf(HOSTILE_ID), await priorityOf("007")]).toEqual([4, 5]);
+  });
+
+  test("shows a migration that failed, as status does, until it is corrected", async () => {
+    const lone = await watchedCluster({ size: 1 });
+    onTestFinished(() => lone.stop());
+    for (const text of ["twin", "twin"]) await call(lone.plainClient("a"), "Append", { text });
+    const upgrade = async (migration) => {
+      const service = join(lone.folder, "next.mjs");
+      const added = JSON.stringify([migration, "CREATE TABLE later (x)"]);
+      const proto = JSON.stringify(LEDGER.replace(/mjs$/, "proto"));
+      const module = `{ ...ledger, proto: ${proto}, migrations: [...ledger.migrations, ...${added}] }`;
+      writeFileSync(service, `import ledger from ${JSON.stringify(LEDGER)}; export default ${module};`);
+      lone.configure({ service });
+      await lone.kill("a");
+      lone.start("a");
+      await lone.ready();
+    };
+
+    await upgrade("CREATE UNIQUE INDEX once ON line (text)");
+    const { textOf } = await open(urlOf(lone, "a"));
+    const problem = expect.stringMatching(/migrations\[1\] was not applied.*UNIQUE constraint failed: line.text/);
+    await textOf("#banner.bad").toEqual([problem]);
+    const [table, json] = await Promise.all([lone.run("status"), lone.run("status", "--json")]);
+    expect([table.stdout, JSON.parse(json.stdout).replicas[0].problems]).toEqual([problem, [problem]]);
+
+    await upgrade("CREATE INDEX once ON line (text)");
+    await textOf("#state").toEqual(["Serving"]);
+    expect((await lone.status("a")).problems).toEqual([]);
   });
 
   test("shows a slow replica's LEP, then says that a replica, the majority and the contact are lost", async () => {

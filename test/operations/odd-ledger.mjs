@@ -1,6 +1,6 @@
 import ledger from "../support/ledger.mjs";
 
-// LEDGER_FLAW names the line that this replica alone gets wrong: "reply" or "state".
+// LEDGER_FLAW names the line that this replica alone gets wrong: "reply" or "state", or "fatal" to die on it.
 const flaw = process.env.LEDGER_FLAW;
 
 /** The ledger, with lines that burden only the log, only the state or only the reply. */
@@ -12,6 +12,8 @@ export default {
     const Append = ({ request, context }, callback) => {
       const [kind] = request.text.split(" ");
       const line = { ...request };
+      if (kind === "fatal" && flaw === kind) process.exit(1);
+      if (kind === "fatal" && flaw === "fatal process") process.kill(process.pid, "SIGKILL");
       if (kind === "unkept") line.padding = null;
       if (kind === "bloated") line.padding = Buffer.alloc(512 * 1024);
       if (kind === "state" && flaw === kind) line.padding = Buffer.from("not what the others have");

@@ -1,4 +1,4 @@
-import { closeSync, openSync, readdirSync, rmSync, statSync, writeSync } from "node:fs";
+import { closeSync, openSync, readdirSync, readFileSync, rmSync, statSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { expect, onTestFinished } from "vitest";
@@ -83,4 +83,11 @@ export function overwrite(file, offset, data) {
 export function folderBytes(folder) {
   const sizes = readdirSync(folder, { recursive: true }).map((name) => statSync(join(folder, name)).size);
   return sizes.reduce((sum, size) => sum + size, 0);
+}
+
+/** Destroys the page of a closed SQLite file on which `text` is last found. */
+export function smashPageWith(file, text) {
+  const at = readFileSync(file).lastIndexOf(text);
+  expect(at).toBeGreaterThan(0);
+  overwrite(file, at - (at % 4096), Buffer.alloc(4096, 0xff));
 }

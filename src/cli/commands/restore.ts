@@ -1,4 +1,3 @@
-import { rmSync } from "node:fs";
 import { join } from "node:path";
 import type { Command } from "commander";
 import { present } from "../../base/assert.js";
@@ -9,7 +8,7 @@ import { refound, remainsOf } from "../../replica/snapshots/refound.js";
 import { unpackBackup } from "../../storage/backup-file.js";
 import { holdsState } from "../../storage/data-directory.js";
 import { addCommand, type ConfigOptions, configOption } from "../command.js";
-import { nextSteps, withStoppedGroup } from "../refounding.js";
+import { hasLog, nextSteps, withLog, withStoppedGroup } from "../refounding.js";
 
 export function register(program: Command): void {
   const summary = "start a new group from a backup; run it for one replica only";
@@ -22,24 +21,23 @@ export function register(program: Command): void {
 async function restore(file: string, options: ConfigOptions & { id?: string }): Promise<void> {
   const config = loadConfig(options.config);
   const self = replicaOf(config, options.id ?? present(config.replicas[0], "a replica").id);
-  await withStoppedGroup(config, self.id, async (directory, log) => {
+  await withStoppedGroup(config, self.id, async (directory) => {
     const folders = config.replicas.map(({ id }) => join(config.dataDir, id));
-    const used = folders.filter((folder) => holdsState(folder) || (folder === directory.path && !log.isEmpty));
+    const used = folders.filter(
+      (folder) => holdsState(folder) || (folder === directory.path && hasLog(directory.logFile)),
+    );
     if (used.length > 0) {
       throw new UserError(
         `there is data in ${used.join(", ")}; move it away first. A backup is restored once, and the other replicas copy it`,
       );
     }
     const state = join(directory.transferFolder, "restored.db");
-    try {
-      const { cluster, lineage, takenAt } = await unpackBackup(file, state);
-      const { position } = await checkStateFile(state);
-      directory.replaceState(state);
-      refound({ config, self, directory, log, lineage, remains: remainsOf(log, self, position) });
-      const origin = `cluster ${cluster} at position ${position}, as of ${new Date(takenAt).toISOString()}`;
-      console.log(`Replica ${self.id} now has the state of ${origin}.\n${nextSteps(config, self.id)}`);
-    } finally {
-      rmSync(state, { force: true });
-    }
+    const { cluster, lineage, takenAt } = await unpackBackup(file, state);
+    const { position } = await checkStateFile(state);
+    directory.replaceState(state);
+    const remains = remainsOf(undefined, self, position);
+    withLog(directory.logFile, (log) => refound({ config, self, directory, log, lineage, remains }));
+    const origin = `cluster ${cluster} at position ${position}, as of ${new Date(takenAt).toISOString()}`;
+    console.log(`Replica ${self.id} now has the state of ${origin}.\n${nextSteps(config, self.id)}`);
   });
 }

@@ -10,6 +10,7 @@ import {
   type JsonOptions,
   jsonOption,
   print,
+  printable,
 } from "../command.js";
 
 export function register(program: Command): void {
@@ -33,17 +34,26 @@ async function showStatus(options: ConfigOptions & JsonOptions): Promise<void> {
     coordinator: status?.coordinator === id,
     lep: status?.lep ?? 0,
     gep: status?.gep ?? 0,
+    problems: status?.problems.length ? status.problems : undefined,
   }));
   const voters = surveys.filter((survey) => !isLearner(survey.id, surveys));
   const hasMajority = voters.filter(({ status }) => status?.ready).length > voters.length / 2;
   print(options, { replicas }, () => {
     const rows = surveys.map(({ id, status }) => [id, stateOf(id, surveys), status?.lep ?? "", status?.gep ?? ""]);
-    return formatTable([["REPLICA", "STATE", "LEP", "GEP"], ...rows]);
+    return [formatTable([["REPLICA", "STATE", "LEP", "GEP"], ...rows]), ...problemsOf(surveys)].join("\n\n");
   });
   for (const survey of surveys) if (survey.status === undefined) console.error(survey.error);
   if (hasMajority) return;
   console.error("no majority is ready");
   process.exitCode = EXIT_FAILURE;
+}
+
+/** Each once, after the replicas that have it. */
+function problemsOf(surveys: readonly Survey[]): string[] {
+  return [...new Set(surveys.flatMap(({ status }) => status?.problems ?? []))].map((problem) => {
+    const ids = surveys.filter(({ status }) => status?.problems.includes(problem)).map(({ id }) => id);
+    return `${ids.join(", ")}: ${printable(problem)}`;
+  });
 }
 
 function isLearner(id: string, surveys: readonly Survey[]): boolean {

@@ -116,6 +116,7 @@ export class Watch {
       cluster: config.cluster,
       self: self.id,
       ...conditionOf(core, entry),
+      problems: [...core.problems.values()],
       coordinator: entry.view().coordinator,
       round: driver?.consensus.round ?? 0,
       majority: driver?.schedule.roster.majority ?? 0,

@@ -32,6 +32,8 @@ export interface GroupFrame {
   readonly self: string;
   readonly state: "ready" | "catchingUp" | "electing" | "noMajority" | "frozen" | "repairing";
   readonly text: string;
+  /** What needs an operator, whatever the state. */
+  readonly problems: readonly string[];
   readonly coordinator: string | undefined;
   readonly round: number;
   readonly majority: number;

@@ -53,15 +53,18 @@ function announce(tone: "good" | "warn" | "bad", title: string, text: string | u
   document.title = `${title} · ${place.textContent || "eropsar"}`;
 }
 
-function showGroup({ cluster, self, state, text, replicas, majority }: GroupFrame): void {
+function showGroup({ cluster, self, state, text, problems, replicas, majority }: GroupFrame): void {
   main.classList.remove("stale");
   setText(place, `${cluster} · replica ${self}`);
   const voters = replicas.filter(({ voter }) => voter);
   const heard = voters.filter(({ suspected }) => !suspected).length;
   const risk = heard === majority ? " One more failure loses the majority." : "";
-  if (state !== "ready") announce(state === "noMajority" ? "bad" : "warn", HEADLINES[state], text);
-  else if (heard === voters.length) announce("good", HEADLINES.ready, undefined);
-  else announce("warn", "Degraded", `Serving with ${heard} of ${voters.length} replicas.${risk}`);
+  const explain = (first: string): string => [first, ...problems].join(" ");
+  if (state !== "ready") announce(state === "noMajority" ? "bad" : "warn", HEADLINES[state], explain(text));
+  else if (heard < voters.length) {
+    announce("warn", "Degraded", explain(`Serving with ${heard} of ${voters.length} replicas.${risk}`));
+  } else if (problems.length > 0) announce("bad", "Needs attention", problems.join(" "));
+  else announce("good", HEADLINES.ready, undefined);
 }
 
 // A tab that nobody looks at lets go, so that the replicas stop working for it.

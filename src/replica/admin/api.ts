@@ -26,6 +26,7 @@ export interface ReplicaStatus {
   readonly repairing: boolean;
   readonly members: readonly MemberInfo[];
   readonly suspected: readonly string[];
+  readonly problems: readonly string[];
 }
 
 export interface PriorityRow {

@@ -68,7 +68,7 @@ export function positionOf({ position, outcome }: Reply): Position {
   return { position };
 }
 
-function statusOf({ run, network, options }: Core, gateway: Gateway): ReplicaStatus {
+function statusOf({ run, network, options, problems }: Core, gateway: Gateway): ReplicaStatus {
   const driver = run?.driver;
   const { ready, coordinator = "" } = gateway.view();
   const members = driver?.schedule.members ?? [];
@@ -83,5 +83,6 @@ function statusOf({ run, network, options }: Core, gateway: Gateway): ReplicaSta
     repairing: driver === undefined,
     members: members.map(({ id, address, peerAddress, voter }) => ({ id, address, peerAddress, voter })),
     suspected: members.flatMap(({ id }) => (id !== options.self.id && driver?.suspects(id) ? [id] : [])),
+    problems: [...problems.values()],
   };
 }

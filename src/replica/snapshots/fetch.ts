@@ -6,6 +6,7 @@ import { decode, encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { checkStateFile } from "../../execution/state-view.js";
 import { checkpointCodec } from "../../scheduling/codecs.js";
+import type { Checkpoint } from "../../scheduling/schedule.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
 import { epochOf } from "../../storage/lineage.js";
 import type { SqliteLog } from "../../storage/sqlite-log.js";
@@ -24,11 +25,16 @@ export interface FetchOptions {
   readonly network: PeerNetwork<PeerMessage>;
   readonly peers: readonly string[];
   readonly directory: DataDirectory;
-  readonly log: SqliteLog;
+  /** That of this replica's log, if it can be read. */
+  readonly checkpoint: Checkpoint | undefined;
+  /** An older snapshot would not help, or would take the place of more than it brings. */
+  readonly position: number;
   /** That of the latest refounding known here. A snapshot from before it is refused. */
   readonly epoch: number;
   readonly logger: Logger;
   readonly signal: AbortSignal;
+  /** Called once a snapshot has passed every check. Takes what is damaged out of the way, and returns the log. */
+  makeRoom(): SqliteLog;
 }
 
 /** Attempts on one peer that may fail in a row without moving the download on. */
@@ -105,19 +111,21 @@ function isFileError(error: unknown): boolean {
   return error instanceof Error && "syscall" in error;
 }
 
-async function vet(manifest: Manifest, file: string, { log, epoch }: FetchOptions): Promise<void> {
+async function vet(manifest: Manifest, file: string, options: FetchOptions): Promise<void> {
+  const { checkpoint: ours, epoch } = options;
   const theirs = decode(checkpointCodec, manifest.checkpoint);
-  const ours = log.checkpoint();
   if (ours !== undefined && ours.lineage !== theirs.lineage)
     throw new Error("it belongs to another group of this name");
   if (epochOf(theirs.lineage) < epoch) throw new Error("its data is from before the group was restored or recovered");
   const { position } = await checkStateFile(file);
   if (position < Math.max(theirs.gep, ours?.gep ?? 0)) throw new Error("its state is older than the log");
+  if (position < options.position) throw new Error(`its state is at position ${position}, before ${options.position}`);
 }
 
 /** The state goes first: a state that is ahead of the log is harmless, and one that is behind it is useless. */
-function install(manifest: Manifest, file: string, { directory, log }: FetchOptions): void {
+function install(manifest: Manifest, file: string, { directory, makeRoom }: FetchOptions): void {
   const checkpoint = decode(checkpointCodec, manifest.checkpoint);
+  const log = makeRoom();
   directory.replaceState(file);
   if (checkpoint.instance > log.load().decided) log.install(checkpoint, manifest.round);
 }

@@ -1,38 +1,67 @@
 import { randomBytes } from "node:crypto";
+import { encode } from "../../base/codec.js";
+import { messageOf } from "../../base/errors.js";
 import type { Config, ReplicaConfig } from "../../config/config.js";
+import { callCodec, methodOf } from "../../execution/call.js";
+import { digestCall } from "../../execution/system-methods.js";
 import type { Decision, Submission } from "../../scheduling/decision.js";
+import type { Entry } from "../../scheduling/history.js";
 import { type Checkpoint, firstCheckpoint, Schedule } from "../../scheduling/schedule.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
 import { epochOf, latestRefounding, lineageAfter, noteRefounding } from "../../storage/lineage.js";
-import type { SqliteLog } from "../../storage/sqlite-log.js";
+import { isCorruptLog, type SqliteLog } from "../../storage/sqlite-log.js";
 import { addressOf } from "../settings.js";
 
 /** All that one replica's files know. */
 export interface Remains {
-  /** What the log's decisions are replayed from. */
+  /** Starts at the state's position, if the log goes back that far, and holds every request after it. */
   readonly base: Checkpoint;
-  /** After the last of them. */
+  /** After the last decision. */
   readonly schedule: Schedule;
+  /** Why the log cannot be read to its end. */
+  readonly damage: string | undefined;
 }
 
 /** Counts the last accepted value as decided: the replicas that are lost may have answered on the strength of it. */
-export function remainsOf(log: SqliteLog, self: ReplicaConfig, statePosition: number): Remains {
-  const { checkpoint, decided, accepted } = log.load();
-  const last = decided + (accepted ? 1 : 0);
-  const schedule = new Schedule(checkpoint ?? firstCheckpoint([]));
-  let base = checkpoint;
-  while (schedule.instance < last) {
-    for (const decision of log.read(schedule.instance + 1, last)) {
-      schedule.apply(decision);
-      base ??= schedule.checkpoint();
+export function remainsOf(log: SqliteLog | undefined, self: ReplicaConfig, statePosition: number): Remains {
+  let schedule = new Schedule(firstCheckpoint([]));
+  let damage: string | undefined;
+  const unexecuted: Entry[] = [];
+  try {
+    schedule = new Schedule(log?.checkpoint() ?? firstCheckpoint([]));
+    for (const decision of log?.decisionsAfter(schedule.instance) ?? []) {
+      const { stable } = schedule.apply(decision);
+      const wanted = Math.max(0, schedule.history.gep - statePosition);
+      for (const entry of stable.slice(Math.max(0, stable.length - wanted))) unexecuted.push(entry);
     }
+    log?.load();
+  } catch (error) {
+    if (!isCorruptLog(error)) throw error;
+    damage = messageOf(error);
   }
-  if (base !== undefined && statePosition <= schedule.history.gep) return { base, schedule };
+  const last = schedule.checkpoint();
+  if (last.instance > 0 && statePosition <= last.gep) {
+    const base = { ...last, gep: last.gep - unexecuted.length, unstable: [...unexecuted, ...last.unstable] };
+    return { base, schedule, damage };
+  }
 
   // The state is ahead of the log, or has none.
   const blank = firstCheckpoint([addressOf(self)]);
-  base = { ...blank, instance: last + 1, lineage: schedule.lineage, time: Date.now(), gep: statePosition };
-  return { base, schedule: new Schedule(base) };
+  const base = { ...blank, instance: last.instance + 1, lineage: last.lineage, time: Date.now(), gep: statePosition };
+  return { base, schedule: new Schedule(base), damage };
+}
+
+/** Puts a request that does nothing in the place of a stable one, and says which that was. */
+export function withoutRequest(remains: Remains, serial: number | undefined): { remains: Remains; left?: string } {
+  const { base, schedule } = remains;
+  const index = base.unstable.findIndex((entry) => entry.serial === serial);
+  const [entry, position] = [base.unstable[index], base.gep + index + 1];
+  if (entry === undefined || position > schedule.history.gep) return { remains };
+  const request = { ...entry.request, body: encode(callCodec, digestCall()) };
+  return {
+    remains: { ...remains, base: { ...base, unstable: base.unstable.with(index, { ...entry, request }) } },
+    left: `the call of ${methodOf(entry.request.body)} at position ${position}`,
+  };
 }
 
 export interface RefoundOptions {
@@ -47,7 +76,7 @@ export interface RefoundOptions {
 
 /**
  * Makes a stopped replica the only voter of a new group, with the configuration's others as learners. It does so by
- * one more decision, so the earlier ones are replayed as at any start, and what they made stable stays stable.
+ * one more decision, which keeps stable what was stable, and removes the rest if its deadline has passed.
  */
 export function refound({ config, self, directory, log, remains, lineage: former }: RefoundOptions): void {
   const { base, schedule } = remains;
@@ -57,10 +86,11 @@ export function refound({ config, self, directory, log, remains, lineage: former
     { type: "hello", previous: 0, forgot: false, release: { migrations: 0, methods: [] } },
     ...others.map((other): Submission => ({ type: "membership", change: { type: "add", ...addressOf(other) } })),
   ];
+  const time = Date.now();
   const decision: Decision = {
     first: {
-      time: Date.now(),
-      clock: schedule.clock,
+      time,
+      clock: schedule.clock + Math.max(0, time - schedule.time),
       seed: randomBytes(16),
       // It admits no request, so these are never consulted.
       rules: { queueRequests: 1, queueBytes: 1, queuePerClient: 1, interrupt: false },

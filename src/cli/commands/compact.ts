@@ -1,0 +1,31 @@
+import { join } from "node:path";
+import type { Command } from "commander";
+import { UserError } from "../../base/errors.js";
+import { loadConfig, replicaOf } from "../../config/config.js";
+import { compactFiles } from "../../replica/snapshots/compaction.js";
+import { holdsState } from "../../storage/data-directory.js";
+import { AdminClient } from "../admin-client.js";
+import { addCommand, type ConfigOptions, configOption } from "../command.js";
+import { withDirectory } from "../refounding.js";
+
+export function register(program: Command): void {
+  const summary = "give back the free space in a stopped replica's files, while the others serve";
+  addCommand(program, "compact", summary, "eropsar compact --config shop.yaml --id a")
+    .addOption(configOption())
+    .requiredOption("--id <id>", "the replica, which must be on this machine")
+    .action(compact);
+}
+
+async function compact(options: ConfigOptions & { id: string }): Promise<void> {
+  const config = loadConfig(options.config);
+  const self = replicaOf(config, options.id);
+  const folder = join(config.dataDir, self.id);
+  if (!holdsState(folder)) throw new UserError(`${folder} holds no state`);
+  if ((await new AdminClient(config).survey()).some(({ id, running }) => id === self.id && running)) {
+    throw new UserError(`stop replica ${self.id} first, and start it again afterwards; the others go on serving`);
+  }
+  await withDirectory(config, self.id, "start the replica, which then repairs itself", async (directory) => {
+    const { before, after } = compactFiles(directory);
+    console.log(`Replica ${self.id} had ${before} bytes of state and log, and now has ${after}.`);
+  });
+}
