@@ -1,7 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { status } from "@grpc/grpc-js";
 import { expect, test } from "vitest";
-import { call, serviceClient, startCluster } from "../support/cluster.js";
+import { call, eropsar, serviceClient, startCluster } from "../support/cluster.js";
 import { sharedCluster } from "../support/shared-cluster.js";
 import { until } from "../support/wait.js";
 
@@ -129,6 +129,44 @@ test("eropsar sql runs scripts and queries, and explains its failures", async ()
   ]);
   expect(wrong).toMatchObject({ code: 1, stderr: expect.stringContaining("no such table: pets") });
   expect(usage.code).toBe(2);
+});
+
+test("eropsar sql loads a dump of the sqlite3 shell, or says how to", async () => {
+  const pipe = (input) => eropsar(["sql", "-", "--config", cluster.configFile], { input });
+  const dump = `PRAGMA foreign_keys=OFF;
+BEGIN TRANSACTION;
+CREATE TABLE kid(id integer primary key autoincrement, mother references mother(id), note text);
+INSERT INTO kid VALUES(5,1,replace('é;\\n','\\n',char(10)));
+CREATE TABLE mother(id integer primary key);
+INSERT INTO mother VALUES(1);
+ANALYZE sqlite_schema;
+INSERT INTO sqlite_stat1 VALUES('kid','by_mother','1 1');
+DELETE FROM sqlite_sequence;
+INSERT INTO sqlite_sequence VALUES('kid',9);
+CREATE INDEX by_mother on kid(mother);
+COMMIT;
+`;
+  const virtual = "PRAGMA writable_schema=ON;\nINSERT INTO sqlite_schema(type,name)VALUES('table','f');\nCOMMIT;";
+  const refusals = [
+    [dump.replace("COMMIT;", ""), "cut short"],
+    [dump.replace("COMMIT;", virtual), "initialState"],
+    [dump.replace("é", "x".repeat(5_000_000)), "initialState"],
+    [Buffer.from(dump, "latin1"), "line 4 of the script is not UTF-8"],
+    [dump.replace("VALUES(1)", "VALUES(1,2)"), "line 6: table mother has 1 columns"],
+    [dump.replace("VALUES(1)", "VALUES(2)"), "FOREIGN KEY"],
+  ];
+  for (const [input, cause] of refusals) {
+    expect(await pipe(input)).toMatchObject({ code: 1, stderr: expect.stringContaining(cause) });
+  }
+
+  await pipe("BEGIN; CREATE TABLE own (id INTEGER PRIMARY KEY AUTOINCREMENT); INSERT INTO own VALUES (70); COMMIT");
+  expect(await pipe(Buffer.from(`\uFEFF${dump}`, "utf16le"))).toMatchObject({ code: 0, stdout: "2 rows changed\n" });
+  const { results } = await execute("SELECT * FROM kid", "SELECT * FROM sqlite_sequence ORDER BY name");
+  expect(results.flatMap(cells)).toEqual([
+    ["5", "1", "é;\n"],
+    ["kid", "9"],
+    ["own", "70"],
+  ]);
 });
 
 test("SQL is off unless it is configured", async () => {

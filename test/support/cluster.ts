@@ -43,9 +43,9 @@ export function call(client, method, request = {}, { clientId, requestId, timeou
 }
 
 /** Runs the eropsar command. */
-export function eropsar(args, options = {}) {
+export function eropsar(args, { input = undefined, ...options } = {}) {
   return new Promise((resolve) => {
-    execFile(
+    const child = execFile(
       process.execPath,
       [...SHORT_LIVED, MAIN, ...args],
       { timeout: 55_000, ...options },
@@ -53,6 +53,7 @@ export function eropsar(args, options = {}) {
         resolve({ code: error ? error.code : 0, stdout, stderr });
       },
     );
+    if (input !== undefined) child.stdin.end(input);
   });
 }
 

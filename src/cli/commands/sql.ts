@@ -1,8 +1,10 @@
-import { text as readAll } from "node:stream/consumers";
+import { buffer as readAll } from "node:stream/consumers";
 import type { Command } from "commander";
+import { UserError } from "../../base/errors.js";
+import { LIMITS } from "../../base/limits.js";
 import { loadConfig } from "../../config/config.js";
 import { type SqlResult, type SqlValue, sqlMethods } from "../../execution/built-in/sql-messages.js";
-import { bare, splitStatements, type Token } from "../../execution/sqlite/sql-tokens.js";
+import { bare, type Token } from "../../execution/sqlite/sql-tokens.js";
 import { AdminClient } from "../admin-client.js";
 import {
   addCommand,
@@ -14,6 +16,7 @@ import {
   print,
   wholeNumber,
 } from "../command.js";
+import { AS_INITIAL_STATE, lineAt, namesOwnTable, readScript, type Step, textOf } from "../sql-script.js";
 
 interface SqlOptions extends ConfigOptions, JsonOptions {
   readonly client: string;
@@ -30,6 +33,7 @@ export function register(program: Command): void {
     "run SQL on the replicated database",
     'eropsar sql "SELECT name, stock FROM product WHERE id = ?" 7 --config shop.yaml',
     "eropsar sql - --client reports < script.sql",
+    "sqlite3 old.db .dump | eropsar sql -",
   )
     .argument("<sql>", "one statement, or several that form one transaction; - reads standard input")
     .argument("[parameters...]", "one for each ?: a number, null, 'text' in single quotes, or any other text")
@@ -41,30 +45,43 @@ export function register(program: Command): void {
 }
 
 async function run(given: string, words: string[], options: SqlOptions, command: Command): Promise<void> {
-  const script = given === "-" ? await readAll(process.stdin) : given;
-  const split = splitStatements(script);
-  if (split.length === 0) command.error("error: there is no statement");
+  const text = given === "-" ? textOf(await readAll(process.stdin)) : given;
+  const { steps, isDump, isRearranged } = readScript(text);
+  if (steps.length === 0) command.error("error: there is no statement");
   const parameters = words.map(parameterOf);
-  const wanted = split.flat().filter(isPlaceholder).length;
+  const wanted = steps.flatMap(({ tokens }) => tokens.filter(isPlaceholder)).length;
   if (wanted !== words.length) command.error(`error: the SQL takes ${wanted} parameters, not ${words.length}`);
-  const statements = split.map((tokens) => ({
-    sql: script.slice(tokens[0]?.start, tokens.at(-1)?.end),
+  const statements = steps.map(({ sql, tokens }) => ({
+    sql,
     parameters: parameters.splice(0, tokens.filter(isPlaceholder).length),
   }));
 
-  const execute = split.length > 1 || !split.every(onlyReads);
+  const execute = steps.length > 1 || !steps.every(({ tokens }) => onlyReads(tokens));
   const method = execute ? sqlMethods().Execute : sqlMethods().Query;
-  const request = {
-    execute,
-    client: options.client,
-    message: method.requestSerialize(execute ? { statements } : statements[0]),
-  };
+  const message = method.requestSerialize(execute ? { statements } : statements[0]);
+  if (isDump && message.length > LIMITS.requestBytes) {
+    throw new UserError(`the dump is over the ${LIMITS.requestBytes} bytes of one call; ${AS_INITIAL_STATE}`);
+  }
   const admin = new AdminClient(loadConfig(options.config));
   const [coordinator] = await admin.ready();
   const timeoutMs = options.timeoutMs + Math.min(options.timeoutMs, ADMIN_MARGIN_MS);
-  const reply = method.responseDeserialize((await admin.call(coordinator, "RunSql", request, timeoutMs)).message);
-  const results = execute ? (reply as { results: SqlResult[] }).results : [reply as SqlResult];
+  const answer = await admin
+    .call(coordinator, "RunSql", { execute, client: options.client, message }, timeoutMs)
+    .catch((error: Error) => {
+      // The group numbers the statements as they were sent.
+      const line = (_: string, number: string): string => `line ${lineAt(text, steps[Number(number) - 1]?.tokens)}:`;
+      throw isRearranged ? new UserError(error.message.replace(/statement (\d+):/, line)) : error;
+    });
+  const reply = method.responseDeserialize(answer.message);
+  const each = execute ? (reply as { results: SqlResult[] }).results : [reply as SqlResult];
+  const results = isDump ? [summary(steps, each)] : each;
   print(options, { results: results.map(asJson) }, () => results.map(asText).join("\n"));
+}
+
+/** A dump has a statement for every row. */
+function summary(steps: readonly Step[], results: readonly SqlResult[]): SqlResult {
+  const loaded = results.filter((_, at) => !namesOwnTable(steps[at]?.tokens ?? []));
+  return { columns: [], rows: [], changes: loaded.reduce((rows, { changes }) => rows + Number(changes), 0) };
 }
 
 function isPlaceholder({ kind, text }: Token): boolean {

@@ -74,6 +74,7 @@ function allowedVerb(sql: string): string {
     throw new SqlRefusal(Code.invalidArgument, "a trigger belongs in a migration: its running time cannot be checked");
   }
   if (!explains && (DATA_VERBS.has(verb) || SCHEMA_VERBS.has(verb))) return verb;
+  if (!explains && verb === "pragma" && noun === "defer_foreign_keys") return verb;
   const name = explains ? "EXPLAIN" : verb.toUpperCase();
   throw new SqlRefusal(Code.invalidArgument, `Execute does not take ${name}; its statements are one transaction`);
 }
