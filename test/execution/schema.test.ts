@@ -93,7 +93,7 @@ describe("the present in a schema", () => {
     expect(await bench.sql(`${HOLD_A_WHILE}; INSERT INTO person (born) VALUES ('2001')`)).toBe("");
     const later = { ...bench.job(bench.exec("DELETE FROM hold WHERE id = 1")), time: TIME + 5000 };
     bench.rewrite(bench.history.length + 1, [later]);
-    expect((await bench.outcome(bench.history.length)).details).toMatch(/lapsed.* reads the clock; drop that index/);
+    expect((await bench.outcome(bench.history.length)).details).toMatch("lapsed reads the clock, so drop that index");
     expect(await bench.migrate("DROP INDEX lapsed")).toBe("");
     expect(await bench.sql("DELETE FROM hold WHERE id = 1")).toBe("");
   });
@@ -125,6 +125,18 @@ test("full-text indexes that have no content, or lag theirs, come through a snap
   }
 });
 
+test("a full-text table that is gone by the time of the commit does not fail it", async () => {
+  const first = await startLab();
+  const words = (name) => `CREATE VIRTUAL TABLE ${name} USING fts4(body); INSERT INTO ${name} VALUES ('a')`;
+  await first.migrate(words("old"));
+  await first.sql("INSERT INTO old VALUES ('b')");
+  const bench = await first.restart();
+  expect(await bench.sql("INSERT INTO old (old) VALUES ('optimize'); ALTER TABLE note ADD x; DROP TABLE old")).toBe("");
+  const fill =
+    "INSERT INTO big (big) VALUES ('automerge=2'); INSERT INTO big SELECT hex(randomblob(9000)) FROM json_each('[1,2,3,4,5,6]')";
+  expect(await bench.migrate(`${words("big")}; ${fill}; SAVEPOINT flushes; nonsense`)).toMatch("syntax error");
+});
+
 describe("a table rebuild", () => {
   const shop = (action = "ON DELETE CASCADE") => `
     CREATE TABLE users (id INTEGER PRIMARY KEY AUTOINCREMENT, name TEXT);
@@ -149,7 +161,7 @@ describe("a table rebuild", () => {
     const migration = `${keysOff(users())}--> statement-breakpoint\n${POSTS}`;
     await loadService(labWith(shop(), migration));
     const bench = await startLab({ isolated });
-    await bench.migrate(shop());
+    expect(await bench.migrate(`${shop()}; CREATE TABLE even (x CHECK (twice(x) > 0))`)).toBe("");
     const before = bench.append(bench.exec("INSERT INTO likes VALUES (20)"));
     bench.append(bench.migration(migration));
     bench.execution.send([{ type: "stable", position: before }]);
@@ -285,7 +297,8 @@ describe("a rowid near 2^63", () => {
   });
 });
 
-test("a schema may use the service's own functions", async () => {
+test("a schema may use the service's own functions, and outlives a change in one", async () => {
+  let fold = (text) => text.toLowerCase();
   const source = {
     ...labWith(
       `CREATE TABLE word (text CHECK (fold(text) <> ''), folded AS (fold(text)) STORED, size AS (length(fold(text))) NOT NULL);
@@ -297,12 +310,17 @@ test("a schema may use the service's own functions", async () => {
     ),
     services({ db }) {
       db.prepare("INSERT INTO word VALUES (?)");
-      db.function("fold", { deterministic: true }, (text) => text.toLowerCase());
+      db.function("fold", { deterministic: true }, (text) => fold(text));
       return lab.services({ db });
     },
   };
   const bench = await (await startLab({ source })).restart();
   expect(await bench.sql("INSERT INTO word VALUES ('ÉCOLE')")).toMatch("UNIQUE");
   expect(await bench.rows("SELECT plain, size FROM word JOIN folded ON plain = folded.text")).toEqual([["école", 5]]);
+  await bench.sql("INSERT INTO word VALUES ('any')");
+  fold = (text) => text.toUpperCase();
+  expect(await bench.sql("DELETE FROM word WHERE rowid = 2")).toMatch("a function in by_fold has changed");
+  expect(await bench.migrate("REINDEX by_fold")).toBe("");
+  expect(await bench.sql("DELETE FROM word WHERE rowid = 2")).toBe("");
   await expect(loadService(labWith("CREATE INDEX bad ON note (missing(text))"))).rejects.toThrow("no such function");
 });

@@ -1,7 +1,7 @@
 import type Database from "better-sqlite3";
 import { hasKeyword, isVirtual, keysOf, ROWID_NAMES, type SchemaObject } from "./schema.js";
 import { type Plan, type Target, targetsOf } from "./sql-plan.js";
-import { bare, nameAt, quoted } from "./sql-tokens.js";
+import { bare, quoted } from "./sql-tokens.js";
 
 /**
  * After the largest rowid SQLite picks rowids at random, or with AUTOINCREMENT reports a full disk and may end the
@@ -70,12 +70,13 @@ export class RowidWatches {
 
   /** What the table's triggers and the actions of foreign keys to it may write. */
   #consequencesOf(name: string): Target[] {
-    return this.schema.flatMap(({ type, table, tokens }): Target[] => {
-      if (type === "trigger") return table.toLowerCase() === name ? targetsOf(tokens) : [];
-      const refers = tokens.some((_, at) => bare(tokens, at) === "references" && nameAt(tokens, at + 1) === name);
-      if (!refers) return [];
+    return this.schema.flatMap((object): Target[] => {
+      const { type, tokens, parents } = object;
+      const table = object.table.toLowerCase();
+      if (type === "trigger") return table === name ? targetsOf(tokens) : [];
+      if (!parents.includes(name)) return [];
       const follows = tokens.some((_, at) => bare(tokens, at) === "update" && bare(tokens, at + 1) === "cascade");
-      return [{ table: table.toLowerCase(), verb: "update", sets: follows ? ROWID_NAMES : [] }];
+      return [{ table, verb: "update", sets: follows ? ROWID_NAMES : [] }];
     });
   }
 

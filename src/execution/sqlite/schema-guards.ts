@@ -1,9 +1,10 @@
 import Database from "better-sqlite3";
 import { RefusedError } from "../handlers/run.js";
 import { ROWID_LIMIT, RowidWatches, rowidTriggers, type Watch } from "./rowid-limit.js";
-import { readSchema, type SchemaObject } from "./schema.js";
+import { moduleOf, readSchema, type SchemaObject } from "./schema.js";
+import { isReplaced } from "./sql-functions.js";
 import type { Author, Plan } from "./sql-plan.js";
-import { quoted } from "./sql-tokens.js";
+import { bare, quoted } from "./sql-tokens.js";
 import { clockReaders, holdToTheRule, StoredDates } from "./stored-dates.js";
 
 const NO_WATCHES: readonly Watch[] = [];
@@ -14,11 +15,12 @@ const NO_WATCHES: readonly Watch[] = [];
  */
 export class SchemaGuards {
   author: Author = "handler";
+  /** The open transaction has changed the schema, whether or not that was undone. */
+  holdsSchemaChange = false;
   readonly dates: StoredDates;
   #schema: readonly SchemaObject[] = [];
   /** Undefined when the schema may have changed. */
   #watches: RowidWatches | undefined;
-  #holdsSchemaChange = false;
   #clockReadersBefore: readonly string[] = [];
   /** Fails the run even if the handler catches it, because the statement's work may have stayed. */
   #refusal: Error | undefined;
@@ -38,7 +40,7 @@ export class SchemaGuards {
   before(plan: Plan): void {
     this.checkRun();
     if (plan.changesSchema) {
-      this.#holdsSchemaChange = true;
+      this.holdsSchemaChange = true;
       this.#clockReadersBefore = clockReaders(this.native, this.#currentSchema());
       // ALTER TABLE would refuse to drop a column that one of them names.
       if (plan.computesSchema && /^alter/i.test(plan.sql)) this.#setTriggers([]);
@@ -65,15 +67,28 @@ export class SchemaGuards {
     }
   }
 
-  /** An index that the first release let read the clock loses its entries on every replica alike. That is no fault. */
+  /**
+   * After a command such as 'optimize', FTS3 and FTS4 put off a look at their settings until the COMMIT, which fails
+   * if the table is gone by then. A flush makes them look now.
+   */
+  finishFullTextCommand({ targets: [target] }: Plan): void {
+    if (target?.verb !== "insert" || !target.sets.includes(target.table)) return;
+    const table = this.#currentSchema().find(({ name }) => name.toLowerCase() === target.table);
+    if (table === undefined || !/^fts[34]$/.test(moduleOf(table) ?? "")) return;
+    this.native.exec(`INSERT INTO main.${quoted(table.name)} (${quoted(table.name)}) VALUES ('flush')`);
+  }
+
+  /** An index on a value that has changed by itself loses its entries on every replica alike. That is no fault. */
   explained(error: unknown): unknown {
     this.dates.reset();
     if (!(error instanceof Database.SqliteError) || error.code !== "SQLITE_CORRUPT_INDEX") return error;
-    const suspects = this.dates.exempt(this.#currentSchema());
-    if (suspects.length === 0) return error;
-    this.#refusal = new RefusedError(
-      `an index no longer matches its table, because ${suspects.join(" or ")} reads the clock; drop that index`,
-    );
+    const schema = this.#currentSchema();
+    const causes = [
+      ...this.dates.exempt(schema).map((name) => `${name} reads the clock, so drop that index`),
+      ...callersOfService(this.native, schema).map((name) => `a function in ${name} has changed, so REINDEX it`),
+    ];
+    if (causes.length === 0) return error;
+    this.#refusal = new RefusedError(`an index no longer matches its table: ${causes.join("; or ")}`);
     return this.#refusal;
   }
 
@@ -89,11 +104,11 @@ export class SchemaGuards {
   }
 
   rolledBack(): void {
-    if (this.#holdsSchemaChange) this.#watches = undefined;
+    if (this.holdsSchemaChange) this.#watches = undefined;
   }
 
-  committed(): void {
-    this.#holdsSchemaChange = false;
+  transactionEnded(): void {
+    this.holdsSchemaChange = false;
   }
 
   #refuseRowid(table: string): never {
@@ -132,4 +147,13 @@ export class SchemaGuards {
     }
     for (const definition of missing) this.native.exec(`CREATE TEMP ${definition}`);
   }
+}
+
+/** The tables and indexes that call a function from db.function(). */
+function callersOfService(native: Database.Database, schema: readonly SchemaObject[]): string[] {
+  const added = native.prepare("SELECT lower(name) FROM pragma_function_list WHERE NOT builtin").pluck().all();
+  const isOfService = (name: string): boolean => added.includes(name) && !isReplaced(name);
+  const calls = ({ tokens }: SchemaObject): boolean =>
+    tokens.some(({ text }, at) => bare(tokens, at + 1) === "(" && isOfService(text));
+  return schema.filter((object) => object.type !== "trigger" && calls(object)).map(({ name }) => name);
 }

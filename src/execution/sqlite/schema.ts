@@ -9,6 +9,8 @@ export interface SchemaObject {
   readonly table: string;
   readonly sql: string;
   readonly tokens: readonly Token[];
+  /** The tables that its foreign keys refer to, in lower case. */
+  readonly parents: readonly string[];
 }
 
 export const ROWID_NAMES: readonly string[] = ["rowid", "_rowid_", "oid"];
@@ -16,10 +18,15 @@ export const ROWID_NAMES: readonly string[] = ["rowid", "_rowid_", "oid"];
 /** `earlier` saves cutting the same texts again. */
 export function readSchema(native: Database.Database, earlier: readonly SchemaObject[] = []): SchemaObject[] {
   const known = new Map(earlier.map((object) => [object.sql, object]));
-  const objects = native.prepare<[], Omit<SchemaObject, "tokens">>(`
+  const objects = native.prepare<[], Omit<SchemaObject, "tokens" | "parents">>(`
     SELECT type, name, tbl_name AS "table", sql FROM main.sqlite_schema
     WHERE sql NOT NULL AND type <> 'view' AND tbl_name NOT GLOB '_eropsar_*' ORDER BY rowid`);
-  return objects.all().map((object) => known.get(object.sql) ?? { ...object, tokens: tokenize(object.sql) });
+  return objects.all().map((object) => known.get(object.sql) ?? { ...object, ...parse(object.sql) });
+}
+
+function parse(sql: string): Pick<SchemaObject, "tokens" | "parents"> {
+  const tokens = tokenize(sql);
+  return { tokens, parents: tokens.filter((_, at) => bare(tokens, at - 1) === "references").map(({ text }) => text) };
 }
 
 export function hasKeyword({ tokens }: SchemaObject, keyword: string): boolean {
@@ -28,6 +35,12 @@ export function hasKeyword({ tokens }: SchemaObject, keyword: string): boolean {
 
 export function isVirtual({ tokens }: SchemaObject): boolean {
   return bare(tokens, 1) === "virtual";
+}
+
+/** Of a virtual table. */
+export function moduleOf(table: SchemaObject): string | undefined {
+  const using = table.tokens.findIndex((_, at) => bare(table.tokens, at) === "using");
+  return isVirtual(table) ? table.tokens[using + 1]?.text : undefined;
 }
 
 export interface TableKeys {

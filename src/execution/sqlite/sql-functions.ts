@@ -39,6 +39,11 @@ function keywordOf(value: unknown): string {
 
 export const MEANS_NOW = /^(now|subsec|subsecond)$/;
 
+/** One of SQLite's own functions that `replaceSqlFunctions` defines anew, and that a schema may call. */
+export function isReplaced(name: string): boolean {
+  return Object.hasOwn(DATE_FUNCTIONS, name) || name === "random" || name === "randomblob";
+}
+
 export interface FunctionHost {
   running(): Run | undefined;
   /** A date function is about to read the clock. Throws if it must not. */

@@ -1,5 +1,5 @@
 import { RefusedError } from "../handlers/run.js";
-import { bare, nameAt, splitStatements, type Token, verbIndex } from "./sql-tokens.js";
+import { bare, listAt, nameAt, splitStatements, type Token, verbIndex } from "./sql-tokens.js";
 
 /** "released" is a migration that the first release of eropsar ordered. It must replay by the rules of that release. */
 export type Author = "handler" | "migration" | "released";
@@ -13,7 +13,7 @@ export type Control =
 export interface Target {
   readonly table: string;
   readonly verb: "insert" | "update" | "delete";
-  /** The words of an UPDATE's SET clause, among which are the columns that it sets. */
+  /** The columns that an INSERT lists, or all words of an UPDATE's SET clause. */
   readonly sets: readonly string[];
 }
 
@@ -93,7 +93,11 @@ export function targetsOf(tokens: readonly Token[]): Target[] {
   const targets: Target[] = [];
   tokens.forEach((_, at) => {
     const word = bare(tokens, at);
-    if (word === "into") targets.push({ table: nameAt(tokens, at + 1), verb: "insert", sets: [] });
+    if (word === "into") {
+      const open = bare(tokens, at + 2) === "." ? at + 4 : at + 2;
+      const columns = bare(tokens, open) === "(" ? listAt(tokens, open).items : [];
+      targets.push({ table: nameAt(tokens, at + 1), verb: "insert", sets: columns.map((item) => nameAt(item, 0)) });
+    }
     if (word === "delete") targets.push({ table: nameAt(tokens, at + 2), verb: "delete", sets: [] });
     if (word !== "update") return;
     const table = nameAt(tokens, bare(tokens, at + 1) === "or" ? at + 3 : at + 1);

@@ -101,7 +101,7 @@ export class WriteConnection extends Connection {
     this.#begin();
     write();
     this.statement("COMMIT").run();
-    this.#guards.committed();
+    this.#guards.transactionEnded();
     this.#inTransaction = false;
     this.#hasOuterSavepoint = false;
     this.#holdsSettledRuns = false;
@@ -171,6 +171,7 @@ export class WriteConnection extends Connection {
       throw error;
     }
     guards.after(plan);
+    guards.finishFullTextCommand(plan);
     if (dropped !== undefined) this.#keys.dropped(dropped, children);
     return result;
   }
@@ -207,13 +208,23 @@ export class WriteConnection extends Connection {
     this.#guards.dates.readingClock(dateFunction);
   }
 
-  /** SQLite ignores the switch inside a transaction, so one that is left from runs that were undone is ended. */
+  get #holdsWork(): boolean {
+    return this.#holdsSettledRuns || this.#checkpoints.includes(true);
+  }
+
+  /** SQLite ignores the switch inside a transaction. */
   #enforceKeys(on: boolean): void {
-    assert(!this.#holdsSettledRuns && !this.#checkpoints.includes(true), "a migration has a transaction to itself");
+    assert(!this.#holdsWork, "a migration has a transaction to itself");
+    this.#endEmptyTransaction();
+    this.#keys.enforce(on);
+  }
+
+  #endEmptyTransaction(): void {
     if (this.#inTransaction) this.statement("ROLLBACK").run();
     this.#inTransaction = false;
     this.#hasOuterSavepoint = false;
-    this.#keys.enforce(on);
+    this.#rowidIsZero = false;
+    this.#guards.transactionEnded();
   }
 
   /** Also hides the counters that earlier runs left, because a rollback or a restart changes them. */
@@ -249,5 +260,7 @@ export class WriteConnection extends Connection {
       this.statement("RELEASE run").run();
     }
     this.#guards.rolledBack();
+    // A full-text table whose creation was undone stays in the transaction, and could fail its COMMIT.
+    if (this.#guards.holdsSchemaChange && !this.#holdsWork) this.#endEmptyTransaction();
   }
 }
