@@ -23,6 +23,12 @@ groups:
         labels: { severity: warning }
         annotations: { summary: "{{ $labels.replica }} of {{ $labels.group }} executes too slowly to keep up" }
 
+      - alert: EropsarExecutorStuck
+        expr: eropsar_execution_lag_seconds > 30
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "{{ $labels.replica }} of {{ $labels.group }} does not finish work that the others have" }
+
       - alert: EropsarCoordinatorFlapping
         expr: max by (group) (changes(eropsar_round[10m])) > 5
         labels: { severity: warning }

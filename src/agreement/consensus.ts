@@ -161,7 +161,7 @@ export class Consensus<Estimate, Value> {
   }
 
   get #fit(): boolean {
-    return this.voting && !this.#retiring && !this.#around.congested();
+    return this.voting && !this.#retiring && !this.#around.congested() && !this.#around.outpaced?.();
   }
 
   #follow({ round, decided }: Progress): void {

@@ -13,6 +13,8 @@ export interface Surroundings {
   oldest(): number;
   /** True while the replica cannot take more decisions. */
   congested(): boolean;
+  /** True while the replica does its work too slowly to coordinate, and another could do better. */
+  outpaced?(): boolean;
 }
 
 /** What consensus wants done. No output may take effect outside the replica before every earlier `store` is synced. */

@@ -2,6 +2,7 @@ import { crc32 } from "node:zlib";
 import { assert, present } from "../base/assert.js";
 import { decode, encode } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
+import { ANY_RESULT, resultOf } from "../scheduling/results.js";
 import {
   type Call,
   Code,
@@ -53,6 +54,9 @@ interface Started {
   readonly method: string;
   readonly tableBefore: TableMark;
   readonly runsBefore: number;
+  /** Once it has ended. */
+  reply: Buffer | undefined;
+  writes: number;
 }
 
 const COMMIT_EVERY_MS = 100;
@@ -78,6 +82,8 @@ export class Executor {
   /** Work up to here is stable and has no checkpoints any more. */
   #settled: number;
   #stable: number;
+  /** What the group has agreed on for the last positions up to `#stable`. */
+  #agreed: readonly number[] = [];
   #version = 0;
   #runs = 0;
   #commitDueAt = Number.POSITIVE_INFINITY;
@@ -176,7 +182,7 @@ export class Executor {
       for (const { serial } of replaced) if (!kept?.has(serial)) this.#forget(serial);
       this.#version = command.version;
     } else if (command.type === "stable") {
-      this.#stable = Math.max(this.#stable, command.position);
+      if (command.position >= this.#stable) [this.#stable, this.#agreed] = [command.position, command.results ?? []];
     } else if (command.type === "commit") {
       if (command.position <= this.#committed) return;
       this.#reader = {
@@ -225,6 +231,7 @@ export class Executor {
       const next = this.#jobs[this.#started.length];
       const backOffMs = this.#backOffMs(next, now);
       const wantsCommit = this.#wantsCommit(next, now);
+      if (this.#differs()) return;
       // Savepoints cannot be released or committed in part, so speculation pauses until all of it is stable.
       if (this.#lep <= this.#stable) this.#settle();
       else if (wantsCommit || this.#started.length >= MAX_CHECKPOINTS) return;
@@ -243,6 +250,16 @@ export class Executor {
       this.#commitDueAt = clean ? latestAt : Math.min(latestAt, this.#commitDueAt + COMMIT_DELAY_MS_PER_JOB);
       this.#start(next, now);
     }
+  }
+
+  /** Whether work that is about to be settled has another result than the group's, which must never be committed. */
+  #differs(): boolean {
+    if (this.#lep > this.#stable || this.#agreed.length === 0) return false;
+    const offset = this.#settled - (this.#stable - this.#agreed.length);
+    return this.#started.some(({ reply, writes }, index) => {
+      const agreed = this.#agreed[offset + index] ?? ANY_RESULT;
+      return agreed !== ANY_RESULT && reply !== undefined && agreed !== resultOf(reply, writes);
+    });
   }
 
   /** How much longer the next job must wait, if it would only be stopped by force again. */
@@ -307,7 +324,14 @@ export class Executor {
   #start(job: Job, startedAt: number): void {
     const call = decode(callCodec, job.body);
     const position = this.#lep + 1;
-    const started: Started = { job, method: call.method, tableBefore: this.#table.mark(), runsBefore: this.#runs };
+    const started: Started = {
+      job,
+      method: call.method,
+      tableBefore: this.#table.mark(),
+      runsBefore: this.#runs,
+      reply: undefined,
+      writes: 0,
+    };
     const replyWith = (outcome: Outcome): Buffer => encode(replyCodec, { position, priority: job.priority, outcome });
     this.#started.push(started);
 
@@ -317,7 +341,7 @@ export class Executor {
     const repeat = key === undefined ? undefined : this.#answerRepeat(call, this.#table.find(key), method, messages);
     if (repeat !== undefined) {
       this.#forget(job.serial);
-      this.#executed(position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat), 0, startedAt);
+      this.#executed(started, position, Buffer.isBuffer(repeat) ? repeat : replyWith(repeat), 0, startedAt);
       return;
     }
 
@@ -332,7 +356,7 @@ export class Executor {
       this.#reportRerun();
       const reply = replyWith(result);
       if (key !== undefined) this.#table.add({ key, position, method, messages, reply });
-      this.#executed(position, reply, this.machine.writes ?? 0, startedAt);
+      this.#executed(started, position, reply, this.machine.writes ?? 0, startedAt);
       if (this.#resuming) return;
       if (this.careful) this.resume();
       else this.host.resumeIn(0);
@@ -366,7 +390,9 @@ export class Executor {
     return this.#lastMethod.checksum;
   }
 
-  #executed(position: number, reply: Buffer, writes: number, startedAt: number): void {
+  #executed(started: Started, position: number, reply: Buffer, writes: number, startedAt: number): void {
+    started.reply = reply;
+    started.writes = writes;
     const runMicros = Math.round((this.host.now() - startedAt) * 1000);
     this.host.report({ type: "executed", version: this.#version, position, reply, writes, runMicros });
   }

@@ -25,7 +25,8 @@ export type Command =
       readonly serials: readonly number[];
       readonly jobs: readonly Job[];
     }
-  | { readonly type: "stable"; readonly position: number }
+  /** The last positions up to `position` are stable only with these `results`. The executor stops at one that differs. */
+  | { readonly type: "stable"; readonly position: number; readonly results?: readonly number[] }
   /** A reader of this priority waits for a commit that includes `position`. */
   | { readonly type: "commit"; readonly position: number; readonly priority: number }
   /** The digest at this position has its own view of the state, so commits may follow. */

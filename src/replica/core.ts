@@ -79,7 +79,8 @@ export class Core extends EventEmitter<CoreEvents> {
     const { config, self, tls, logger } = options;
     this.#attempts = new Attempts(options.directory.attemptsFile);
     if (tls !== undefined) checkReplicaCertificate(tls, self.id);
-    const identity = { cluster: config.cluster, id: self.id, peerAddress: self.peerAddress, tls };
+    const needsProtocol2 = (): boolean => this.run?.driver.schedule.protocol2 === true;
+    const identity = { cluster: config.cluster, id: self.id, peerAddress: self.peerAddress, tls, needsProtocol2 };
     const events = {
       addressesOf: (peer: string): string[] => this.peers().flatMap((p) => (p.id === peer ? [p.peerAddress] : [])),
       received: (from: string, messages: readonly PeerMessage[]): void => this.#received(from, messages),

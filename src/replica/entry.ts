@@ -10,7 +10,6 @@ import type { Trace } from "./driver/calls.js";
 import { stopping, unplaced } from "./driver/refusals.js";
 import type { Admission, Answer, Gateway, GroupView } from "./gateway.js";
 import type { Run } from "./run.js";
-import { Tickets } from "./tickets.js";
 import { withTiming } from "./timing.js";
 import type { Upgrades } from "./upgrades.js";
 
@@ -28,7 +27,6 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
   /** Read-only methods that run elsewhere than the service's own. */
   readonly readers = new Map<string, Readers>();
   readonly #readOnly: ReadonlySet<string>;
-  readonly #tickets: Tickets;
   readonly #readSeed = randomBytes(16);
   #reads = 0;
 
@@ -42,7 +40,6 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
     const { config, service } = core.options;
     // A read runs on one replica, so it cannot be voted on.
     this.#readOnly = new Set(service.methods.filter((m) => m.readOnly && !config.voting).map((m) => m.path));
-    this.#tickets = new Tickets(core);
   }
 
   call(admission: Admission, answer: Answer): () => void {
@@ -89,7 +86,10 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
   }
 
   fetch(ticket: Parameters<Gateway["fetch"]>[0], timeoutMs: number, answer: Answer): () => void {
-    return this.#tickets.fetch(ticket, timeoutMs - marginOf(timeoutMs), answer);
+    const driver = this.core.run?.driver;
+    if (driver?.ended === false) return driver.tickets.fetch(ticket, timeoutMs - marginOf(timeoutMs), answer);
+    answer(unplaced(stopping("unknown"), 0));
+    return () => {};
   }
 
   view(): GroupView {

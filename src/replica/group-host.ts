@@ -103,7 +103,7 @@ export class GroupHost implements SiteHost {
     const { driver } = this.run;
     if (site === this.site.id) return false;
     if (this.#isOver(site)) return true;
-    if (!driver.ready || !driver.suspects(replicaOfSite(site))) return false;
+    if (!driver.inTouch || !driver.suspects(replicaOfSite(site))) return false;
     const heard = driver.schedule.members.filter(({ id }) => id === driver.session.origin || !driver.suspects(id));
     return heard.length >= driver.schedule.roster.majority;
   }
@@ -120,7 +120,7 @@ export class GroupHost implements SiteHost {
       this.site.endAll(evicted("its replica has lost contact with the majority", Code.unavailable));
     }
     this.site.step(now);
-    this.#aloneSince = this.run.driver.ready || this.site.idle ? undefined : (this.#aloneSince ?? now);
+    this.#aloneSince = this.run.driver.inTouch || this.site.idle ? undefined : (this.#aloneSince ?? now);
     return this.site.idle ? undefined : STEP_MS;
   }
 

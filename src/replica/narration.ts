@@ -1,5 +1,6 @@
 import { methodOf } from "../execution/call.js";
 import type { Entry } from "../scheduling/history.js";
+import type { Mismatch } from "../scheduling/scheduler.js";
 import type { Core } from "./core.js";
 
 const DISAGREEMENT_EVERY_MS = 10_000;
@@ -33,6 +34,13 @@ export function narrate(core: Core): void {
       logger.warn({ method }, `stopped ${what} by force${where}; a new process has taken over`);
     } else if (event.type === "foreignPeer") {
       logger.error(`replica ${event.peer} has the data of another group of this name, and is ignored`);
+    } else if (event.type === "differs") {
+      logger.error(`${describe(event.mismatch)} is not what the group agreed on; run eropsar check`);
+    } else if (event.type === "waived") {
+      const loss = "A caller may have a reply that the state does not bear out";
+      logger.error(
+        `no replica can repeat ${describe(event.mismatch)}; the group goes on from this one's state. ${loss}`,
+      );
     } else if (event.type === "disagreement" && performance.now() - disagreedAt > DISAGREEMENT_EVERY_MS) {
       disagreedAt = performance.now();
       const { position, method } = event.difference;
@@ -44,4 +52,9 @@ export function narrate(core: Core): void {
 
 function nameOf({ serial, request }: Entry): { serial: number; method: string } {
   return { serial, method: methodOf(request.body) };
+}
+
+function describe({ position, entry, part }: Mismatch): string {
+  const method = methodOf(entry.request.body);
+  return `${part === "reply" ? `the reply to ${method}` : `what ${method} wrote`} at position ${position}`;
 }

@@ -2,7 +2,7 @@ import type { Config, ReplicaConfig } from "../config/config.js";
 import type { FailureDetector } from "../detection/detector.js";
 import { selectDetector } from "../detection/select.js";
 import type { Service } from "../execution/service-module.js";
-import type { Address } from "../scheduling/decision.js";
+import { type Address, PROTOCOL_2 } from "../scheduling/decision.js";
 import type { DriverSettings } from "./driver/ports.js";
 
 const QUEUE_BYTES = 64 * 1024 * 1024;
@@ -23,7 +23,7 @@ export function driverSettings(
     ...start,
     self: addressOf(self),
     configured: config.replicas.map(addressOf),
-    release: { migrations: service.migrations.length, methods },
+    release: { migrations: service.migrations.length, methods: [...methods, PROTOCOL_2] },
     rules: {
       queueRequests: config.queue.requests,
       queueBytes: QUEUE_BYTES,

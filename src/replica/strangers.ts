@@ -2,11 +2,11 @@ import type { Driver } from "./driver/driver.js";
 import type { PeerMessage } from "./driver/peer-message.js";
 
 /**
- * What the driver may hear of these messages. A ready replica knows every member. Anyone else may only ask for the
+ * What the driver may hear of these messages. A replica that is in touch knows every member. Anyone else may only ask for the
  * log, to learn whether it is one, and is believed in nothing that could move this replica's round or its log.
  */
 export function screened(driver: Driver, from: string, messages: readonly PeerMessage[]): readonly PeerMessage[] {
-  if (driver.schedule.member(from) !== undefined || !driver.ready) return messages;
+  if (driver.schedule.member(from) !== undefined || !driver.inTouch) return messages;
   const atMostOurs = (decided: number): number => Math.min(decided, driver.consensus.decided);
   return messages.flatMap((message): PeerMessage[] => {
     if (message.type === "heartbeat") {

@@ -26,12 +26,13 @@ import {
   type Request,
   type Rules,
   type Submission,
+  type Verdict,
 } from "./decision.js";
 import type { Entry } from "./history.js";
 import type { Member } from "./membership.js";
 import type { Checkpoint } from "./schedule.js";
 
-// These bytes are in the log and on the wire: a change here needs a new version of both.
+// These bytes are in the log and on the wire. What protocol 1 can say must stay as protocol 1 said it.
 
 const priority: Codec<number> = {
   write: uint.write,
@@ -64,6 +65,7 @@ const submission = union<Submission>({
   },
   nothing: {},
   notice: { channel: text, data: bytes },
+  fence: { keys: list(uint) },
 });
 
 const batch = struct<Batch>({ origin: text, session: uint, first: uint, submissions: list(submission) });
@@ -77,12 +79,38 @@ const order = struct<Order>({
   batches: list(batch),
 });
 
-export const decisionCodec: Codec<Decision> = encodedOnce(struct<Decision>({ first: order, second: uint }));
+const results = list(uint);
+const verdict = struct<Verdict>({ gep: uint, results, disputed: bool });
 
-export const estimateCodec: Codec<Estimate> = struct<Estimate>({
-  first: optional(batch),
-  second: optional(struct<ProgressReport>({ instance: uint, ep: uint })),
-});
+/** It ends a decision, whose length is known, so a bare GEP is one with nothing after it. */
+const verdictOrGep: Codec<Verdict | number> = {
+  write: (out, value) => (typeof value === "number" ? uint.write(out, value) : verdict.write(out, value)),
+  read(from) {
+    const gep = uint.read(from);
+    return from.offset === from.buffer.length ? gep : { gep, results: results.read(from), disputed: bool.read(from) };
+  },
+};
+
+export const decisionCodec: Codec<Decision> = encodedOnce(struct<Decision>({ first: order, second: verdictOrGep }));
+
+const reportKind = oneOf("none", "progress", "results");
+const report: Codec<ProgressReport | undefined> = {
+  write(out, value) {
+    reportKind.write(out, value === undefined ? "none" : value.results === undefined ? "progress" : "results");
+    if (value === undefined) return;
+    uint.write(out, value.instance);
+    uint.write(out, value.ep);
+    if (value.results !== undefined) results.write(out, value.results);
+  },
+  read(from) {
+    const kind = reportKind.read(from);
+    if (kind === "none") return undefined;
+    const progress = { instance: uint.read(from), ep: uint.read(from) };
+    return kind === "progress" ? progress : { ...progress, results: results.read(from) };
+  },
+};
+
+export const estimateCodec: Codec<Estimate> = struct<Estimate>({ first: optional(batch), second: report });
 
 const member = struct<Member>({
   ...address,

@@ -30,6 +30,12 @@ export interface Release {
   readonly methods: readonly string[];
 }
 
+/**
+ * A replica that knows verdicts and fences lists this among its methods, where the first release stores it unread.
+ * Neither is sent before all members have listed it, so until then every byte is one that the first release reads.
+ */
+export const PROTOCOL_2 = "eropsar:protocol:2";
+
 export interface Address {
   readonly id: string;
   readonly address: string;
@@ -60,7 +66,12 @@ export type Submission =
   | { readonly type: "crash"; readonly serial: number }
   | { readonly type: "membership"; readonly change: MembershipChange }
   | { readonly type: "nothing" }
-  | Notice;
+  | Notice
+  /** Passes over all that is on its way to a decision. It is sent again, but for the submitted calls with these keys. */
+  | { readonly type: "fence"; readonly keys: readonly number[] };
+
+/** How many undecided submissions a session may have numbered. A fence skips as many numbers, so it can never change. */
+export const WINDOW_SUBMISSIONS = 1024;
 
 export function payloadBytes(submission: Submission): number {
   if (submission.type === "request") return submission.body.length;
@@ -108,8 +119,19 @@ export interface Order {
 export interface ProgressReport {
   readonly instance: number;
   readonly ep: number;
+  /** Its result at each unstable position up to `ep`. Protocol 1 has none. */
+  readonly results?: readonly number[];
+}
+
+/** What f+1 replicas have done alike. */
+export interface Verdict {
+  readonly gep: number;
+  /** Their result at each position that becomes stable. */
+  readonly results: readonly number[];
+  /** No f+1 agree on the request after `gep`, which is removed. */
+  readonly disputed: boolean;
 }
 
 export type Estimate = EstimatePair<Batch, ProgressReport>;
-/** The order, and the new GEP. */
-export type Decision = Pair<Order, number>;
+/** The order, and the new GEP: with a verdict, or in protocol 1 without. */
+export type Decision = Pair<Order, Verdict | number>;

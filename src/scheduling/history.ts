@@ -17,7 +17,7 @@ export interface Entry {
   crashes: number;
 }
 
-export type RemovalReason = "deadline" | "cancelled" | "crashed" | "queueFull" | "clientShare";
+export type RemovalReason = "deadline" | "cancelled" | "crashed" | "disputed" | "queueFull" | "clientShare";
 
 export interface Removal {
   readonly entry: Entry;
@@ -78,6 +78,11 @@ export class History {
       if (entry.promoted) this.#dueAt = 0;
     }
     this.gep = gep;
+  }
+
+  /** Removes the first unstable request, on whose result the replicas do not agree. */
+  dispute(): void {
+    this.#remove(0, "disputed");
   }
 
   /** Removes what is past its deadline, and promotes what has starved. */

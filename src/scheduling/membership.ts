@@ -1,6 +1,6 @@
 import { Roster } from "../agreement/roster.js";
 import { LIMITS } from "../base/limits.js";
-import type { Address, MembershipChange, Release } from "./decision.js";
+import { type Address, type MembershipChange, PROTOCOL_2, type Release } from "./decision.js";
 
 export interface Member extends Address {
   readonly seat: number;
@@ -50,6 +50,12 @@ export function changeMembers(members: readonly Member[], change: MembershipChan
   if (change.type === "move") return update({ address: change.address, peerAddress: change.peerAddress });
   if (change.type === "promote") return update({ voter: true });
   return others.some((member) => member.voter) ? others : `${change.id} is the last voter`;
+}
+
+/** A member that has never run cannot hold it back, once enough have run to make a request stable. */
+export function allSpeakProtocol2(members: readonly Member[]): boolean {
+  const started = members.filter(({ voter, release }) => voter && release !== undefined);
+  return commonRelease(members).methods.includes(PROTOCOL_2) && started.length > rosterOf(members).tolerated;
 }
 
 /** What every member that has ever run can run. A migration or a method beyond it must wait. */

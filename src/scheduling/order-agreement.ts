@@ -1,5 +1,5 @@
 import type { Agreement, Estimates } from "../agreement/agreement.js";
-import type { Batch, Order, Rules } from "./decision.js";
+import { type Batch, type Order, PROTOCOL_2, type Rules } from "./decision.js";
 import type { Entry } from "./history.js";
 import type { Schedule } from "./schedule.js";
 import type { Session } from "./session.js";
@@ -122,7 +122,8 @@ export class OrderAgreement implements Agreement<Batch, Order> {
     const batches: Batch[] = [];
     for (const estimate of estimates.values()) {
       const batch = this.schedule.undecidedPart(estimate);
-      if (batch !== undefined) batches.push(batch);
+      // Such a replica could not read the log any more, and its hello would switch the verdicts off.
+      if (batch !== undefined && !(this.schedule.protocol2 && greetsInProtocol1(batch))) batches.push(batch);
     }
     return batches;
   }
@@ -133,4 +134,8 @@ export class OrderAgreement implements Agreement<Batch, Order> {
     const downMs = this.session.open || instance === 0 ? 0 : this.stamps.wallTime() - time;
     return Math.max(clock, clock + downMs, Math.floor(now + this.#clockOffset));
   }
+}
+
+function greetsInProtocol1({ submissions: [first] }: Batch): boolean {
+  return first?.type === "hello" && !first.release.methods.includes(PROTOCOL_2);
 }

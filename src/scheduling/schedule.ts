@@ -1,8 +1,16 @@
 import type { Roster } from "../agreement/roster.js";
 import { Clipper } from "./clipper.js";
-import type { Address, Batch, Decision, Notice, Order, Submission } from "./decision.js";
+import {
+  type Address,
+  type Batch,
+  type Decision,
+  type Notice,
+  type Order,
+  type Submission,
+  WINDOW_SUBMISSIONS,
+} from "./decision.js";
 import { type Changes, type Entry, History } from "./history.js";
-import { changeMembers, foundingMembers, type Member, rosterOf } from "./membership.js";
+import { allSpeakProtocol2, changeMembers, foundingMembers, type Member, rosterOf } from "./membership.js";
 
 /** The schedule after one instance. With a state that has reached `gep`, it stands in for the log up to there. */
 export interface Checkpoint {
@@ -22,6 +30,10 @@ export interface Applied extends Changes {
   /** Membership changes that the group turned down. */
   readonly refused: readonly { readonly batch: Batch; readonly sequence: number; readonly reason: string }[];
   readonly notices: readonly Notice[];
+  /** The agreed result of each in `stable`. Protocol 1 has none. */
+  readonly results: readonly number[] | undefined;
+  /** The keys of the decision's fences, if it had any. */
+  readonly fenced: readonly number[] | undefined;
 }
 
 export function firstCheckpoint(founders: readonly Address[]): Checkpoint {
@@ -41,6 +53,8 @@ export class Schedule {
   clock: number;
   members: readonly Member[];
   roster: Roster;
+  /** Whether verdicts and fences may be used. */
+  protocol2: boolean;
   #serial: number;
 
   constructor(checkpoint: Checkpoint) {
@@ -53,11 +67,14 @@ export class Schedule {
     this.clock = checkpoint.clock;
     this.members = checkpoint.members;
     this.roster = rosterOf(checkpoint.members);
+    this.protocol2 = allSpeakProtocol2(checkpoint.members);
     this.#serial = checkpoint.serial;
   }
 
   /** GEP moves first, so work that enough replicas have finished is never displaced by the same decision. */
-  apply({ first: order, second: gep }: Decision): Applied {
+  apply({ first: order, second }: Decision): Applied {
+    const { gep, results, disputed } =
+      typeof second === "number" ? { gep: second, results: undefined, disputed: false } : second;
     this.instance++;
     this.time = order.time;
     this.clock = order.clock;
@@ -66,26 +83,31 @@ export class Schedule {
       this.lineage = order.founding.lineage;
     }
     this.history.stabilize(gep);
+    if (disputed) this.history.dispute();
     this.history.age(order.clock, order.rules);
 
     const refused: Applied["refused"][number][] = [];
     const notices: Notice[] = [];
+    let fenced: number[] | undefined;
     for (const proposed of order.batches) {
       const batch = this.undecidedPart(proposed);
       if (batch === undefined) continue;
       let sequence = batch.first - 1;
       for (const submission of batch.submissions) {
         if (submission.type === "notice") notices.push(submission);
+        if (submission.type === "fence") fenced = [...(fenced ?? []), ...submission.keys];
         const reason = this.#take(submission, batch, ++sequence, order);
         if (reason !== undefined) refused.push({ batch, sequence, reason });
       }
       this.#sequences.set(batch.origin, sequence);
     }
+    // Whatever a member has numbered by now counts as decided, however late it arrives.
+    if (fenced) for (const { id } of this.members) this.#sequences.set(id, this.sequenceOf(id) + WINDOW_SUBMISSIONS);
 
     const changes = this.history.takeChanges();
     if (Number.isFinite(changes.firstChanged)) this.#clipper.changed(this.instance, changes.firstChanged);
     this.#clipper.settled(gep);
-    return { ...changes, refused, notices };
+    return { ...changes, refused, notices, results, fenced };
   }
 
   /** The submissions of a batch that come next in their session. Each is decided once, however often it is sent. */
@@ -157,6 +179,7 @@ export class Schedule {
   #setMembers(members: readonly Member[]): void {
     this.members = members;
     this.roster = rosterOf(members);
+    this.protocol2 = allSpeakProtocol2(members);
   }
 }
 

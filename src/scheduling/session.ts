@@ -1,5 +1,12 @@
 import { RESEND_MS, resendMs } from "../agreement/surroundings.js";
-import { BACKGROUND_PRIORITY, type Batch, payloadBytes, type Release, type Submission } from "./decision.js";
+import {
+  BACKGROUND_PRIORITY,
+  type Batch,
+  payloadBytes,
+  type Release,
+  type Submission,
+  WINDOW_SUBMISSIONS,
+} from "./decision.js";
 import type { Schedule } from "./schedule.js";
 
 /** Something that this replica wants decided. */
@@ -8,10 +15,11 @@ export interface Parcel {
   /** Called when it is about to leave, with its number in the session. Undefined withdraws it. */
   seal(sequence: number, now: number): Submission | undefined;
   decided?(now: number): void;
+  /** A fence has passed over it. It is back in the queue, and will be sealed again. */
+  unsealed?(): void;
 }
 
-/** These bound a decision: it holds at most one window of each member, and a window ends with the request that fills it. */
-const WINDOW_SUBMISSIONS = 1024;
+/** A decision holds at most one window of each member, and a window ends with the request that fills it. */
 const WINDOW_BYTES = 1024 * 1024;
 
 /**
@@ -81,11 +89,12 @@ export class Session {
   }
 
   /** Call after each decision. */
-  acknowledge(now: number): void {
+  acknowledge(now: number, fenced: boolean): void {
     if (this.schedule.member(this.origin)?.session !== this.id) return;
     const sequence = this.schedule.sequenceOf(this.origin);
     if (sequence === this.#acknowledged) return;
-    const decided = this.#window.splice(0, sequence - this.#acknowledged);
+    const decided = this.#window.splice(0, sequence - this.#acknowledged - (fenced ? WINDOW_SUBMISSIONS : 0));
+    if (fenced) this.#unseal();
     this.#acknowledged = sequence;
     this.#sent = Math.max(this.#sent, sequence);
     this.#resendAt = now + RESEND_MS;
@@ -93,6 +102,15 @@ export class Session {
     for (const { parcel, submission } of decided) {
       this.#windowBytes -= payloadBytes(submission);
       parcel.decided?.(now);
+    }
+  }
+
+  #unseal(): void {
+    for (const { parcel, submission } of this.#window.splice(0).reverse()) {
+      this.#windowBytes -= payloadBytes(submission);
+      this.#queues[parcel.priority]?.unshift(parcel);
+      this.#queued++;
+      parcel.unsealed?.();
     }
   }
 

@@ -21,14 +21,16 @@ export function isCorruptLog(error: unknown): boolean {
   return error instanceof CorruptLogError || code.startsWith("SQLITE_CORRUPT") || code === "SQLITE_NOTADB";
 }
 
-const FORMAT_VERSION = 1;
+/** A log has the first format until it holds a verdict, so that until then the first release can open it. */
+const FIRST_FORMAT = 1;
+const FORMAT_VERSION = 2;
 const SCHEMA = `
   CREATE TABLE replica (round INTEGER NOT NULL, trusted INTEGER NOT NULL, checksum INTEGER NOT NULL);
   INSERT INTO replica VALUES (0, 0, ${checksumOf([0, 0])});
   CREATE TABLE checkpoint (only INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, value BLOB NOT NULL);
   -- Every row but the last is decided. The last is only accepted, unless its round is NULL.
   CREATE TABLE instance (number INTEGER PRIMARY KEY, round INTEGER, checksum INTEGER NOT NULL, value BLOB NOT NULL);
-  PRAGMA user_version = ${FORMAT_VERSION};`;
+  PRAGMA user_version = ${FIRST_FORMAT};`;
 
 const MiB = 1024 * 1024;
 const READ_BYTES = 2 * MiB;
@@ -199,10 +201,15 @@ export class SqliteLog implements Log {
 
   #writer(): (records: readonly StoreRecord<Decision>[]) => void {
     const put = this.#db.prepare("INSERT OR REPLACE INTO instance VALUES (?, ?, ?, ?)");
+    let format = this.#db.pragma("user_version", { simple: true });
     const writeOne = (record: StoreRecord<Decision>): void => {
       if (record.type === "round") this.#changeReplica({ round: record.round });
       else if (record.type === "trusted") this.#changeReplica({ trusted: record.trusted ? 1 : 0 });
       else {
+        if (format !== FORMAT_VERSION && typeof record.value.second !== "number") {
+          this.#db.pragma(`user_version = ${FORMAT_VERSION}`);
+          format = FORMAT_VERSION;
+        }
         const value = encode(decisionCodec, record.value);
         const round = record.type === "accepted" ? record.round : null;
         put.run(record.instance, round, checksumOf([record.instance, round], value), value);
@@ -268,7 +275,7 @@ function prepareFile(db: Database.Database, file: string): void {
   db.pragma("checkpoint_fullfsync = ON");
   const version = db.pragma("user_version", { simple: true });
   if (version === 0) db.transaction(() => db.exec(SCHEMA))();
-  else if (version !== FORMAT_VERSION) {
+  else if (version !== FIRST_FORMAT && version !== FORMAT_VERSION) {
     throw new UserError(`${file} has log format ${version}, and this release reads ${FORMAT_VERSION}; upgrade eropsar`);
   }
 }

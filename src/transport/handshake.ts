@@ -14,11 +14,13 @@ export interface PeerIdentity {
   readonly id: string;
   readonly peerAddress: string;
   readonly tls: Tls | undefined;
+  /** Whether the group has left protocol 1 behind, so that a replica which knows no other must turn this one away. */
+  needsProtocol2?(): boolean;
 }
 
 export type PeerCall = ServerDuplexStream<Buffer, Buffer> | ServerWritableStream<Buffer, Buffer>;
 
-const PROTOCOL_VERSION = "1";
+const PROTOCOLS = ["1", "2"];
 const MiB = 1024 * 1024;
 
 export const PEER_OPTIONS: ChannelOptions = {
@@ -57,7 +59,7 @@ export function plainReason(details: string): string {
 
 export function greeting(self: PeerIdentity, to: string): Metadata {
   const metadata = new Metadata();
-  metadata.set("eropsar-peer-protocol", PROTOCOL_VERSION);
+  metadata.set("eropsar-peer-protocol", self.needsProtocol2?.() ? "2" : "1");
   metadata.set("eropsar-cluster", self.cluster);
   metadata.set("eropsar-from", self.id);
   metadata.set("eropsar-from-address", self.peerAddress);
@@ -69,8 +71,8 @@ export function greeting(self: PeerIdentity, to: string): Metadata {
 export function recognize(self: PeerIdentity, call: PeerCall): { id: string; address: string } | string {
   const field = (name: string): string => String(call.metadata.get(`eropsar-${name}`)[0] ?? "").slice(0, 300);
   const [id, address] = [field("from"), field("from-address")];
-  if (field("peer-protocol") !== PROTOCOL_VERSION) {
-    return `the caller speaks peer protocol "${field("peer-protocol")}", and this replica speaks ${PROTOCOL_VERSION}`;
+  if (!PROTOCOLS.includes(field("peer-protocol"))) {
+    return `the caller speaks peer protocol "${field("peer-protocol")}", and this replica speaks ${PROTOCOLS.join(" and ")}`;
   }
   if (self.tls !== undefined && commonNameOf(call) !== replicaCommonName(id)) {
     return `the caller's certificate must have the common name ${replicaCommonName(id)}`;

@@ -1,8 +1,10 @@
 import { decode } from "../../src/base/codec.js";
-import { replyCodec } from "../../src/execution/call.js";
+import { callCodec, replyCodec } from "../../src/execution/call.js";
+import { PROTOCOL_2 } from "../../src/scheduling/decision.js";
+import { resultOf } from "../../src/scheduling/results.js";
 import { firstCheckpoint, Schedule } from "../../src/scheduling/schedule.js";
 import { loggedIn } from "./disk.js";
-import { decodeState } from "./machine.js";
+import { decodeState, decodeWork, Kind } from "./machine.js";
 import { Model } from "./model.js";
 
 export class Violation extends Error {
@@ -27,6 +29,10 @@ export class Checker {
   members = [];
   votersChangedAt = -1;
   unstable = [];
+  /** Every replica has lost a result that none can repeat. From then on the model does not say what is right. */
+  waived = false;
+  /** All the members that had run had the new release, at some time. */
+  #upgraded = false;
   /** By position: what each replica's executor has produced there. */
   #finished = [];
   /** By serial: how often what comes before it in History has changed. */
@@ -46,7 +52,7 @@ export class Checker {
   }
 
   started(replica) {
-    this.#watch.get(replica).reports = new Map();
+    Object.assign(this.#watch.get(replica), { reports: new Map(), results: [], differs: false });
     // It may have crashed between storing a decision and acting on it.
     for (let instance = this.decisions.length; instance <= replica.driver.consensus.decided; instance++) {
       this.#chosen(replica, instance, replica.log.read(instance, instance)[0]);
@@ -54,8 +60,7 @@ export class Checker {
   }
 
   executorStarted(replica) {
-    const reports = this.#watch.get(replica)?.reports;
-    this.#watch.set(replica, { reports, runs: new Map(), urgentReads: [] });
+    this.#watch.set(replica, { ...this.#watch.get(replica), runs: new Map(), urgentReads: [] });
   }
 
   unusableState(replica) {
@@ -66,6 +71,12 @@ export class Checker {
   sending(replica, message) {
     const said = message.type === "heartbeat" ? message.status : message.message;
     if (said === undefined) return;
+    if (!this.#upgraded) {
+      const { estimate, value } = said.body ?? {};
+      const fences = estimate?.first?.submissions.some(({ type }) => type === "fence");
+      const novel = fences || estimate?.second?.results || value?.second.results;
+      demand(!novel, "compatibility", () => `${replica.id} spoke protocol 2 before all members had it`);
+    }
     const disk = replica.log.journal.durable;
     const { body, decided, round } = said;
     const logged = body?.type === "newEstimate" ? decided + 1 : (body?.instance ?? said.logged ?? decided);
@@ -86,7 +97,8 @@ export class Checker {
   drawn(replica, bytes) {
     if (bytes.length !== 16 || replica.driver === undefined) return bytes;
     const { consensus, schedule } = replica.driver;
-    const { reports } = this.#watch.get(replica);
+    // Reports that may differ oblige it to nothing.
+    const reports = this.world.hasFlaws ? new Map() : this.#watch.get(replica).reports;
     const eps = schedule.roster.voters.map(({ id }) => {
       const report = reports.get(id);
       return report?.round === consensus.round && report.instance === schedule.instance ? report.ep : 0;
@@ -99,10 +111,14 @@ export class Checker {
     if (event.type === "decided") this.#decided(replica, event);
     else if (event.type === "released") for (const released of event.replies) this.#released(replica, released);
     else if (event.type === "undone") this.world.mark("rollback");
-    else if (event.type === "rerun") this.world.mark("rerun");
+    else if (event.type === "rerun" || event.type === "restarted") this.world.mark(event.type);
+    else if (event.type === "differs") this.#differs(replica, event.mismatch);
+    else if (event.type === "waived") this.#waived(replica, event.mismatch);
+    else if (event.type === "disagreement" && this.world.hasFlaws) this.world.mark("disagreement");
     else if (event.type === "halted") {
       const { reason } = event.halt;
-      const expected = reason === "behind" || (reason === "forgot" && replica.tampered);
+      const differs = reason === "diverged" && this.#watch.get(replica).differs;
+      const expected = reason === "behind" || differs || (reason === "forgot" && replica.tampered);
       const left =
         (reason === "removed" || reason === "notMember") && !this.members.some(({ id }) => id === replica.id);
       demand(expected || left, "uniform agreement", () => `${replica.id} halted: ${JSON.stringify(event.halt)}`);
@@ -126,12 +142,17 @@ export class Checker {
     demand(wanted, "termination", () => `${replica.id} ran unstable request ${serial} before a fresh decision`);
   }
 
-  reported(replica, report) {
+  reported(replica, report, flaw) {
     if (report.type === "committed") {
       demand(report.position <= this.gep, "uniform agreement", () => `${replica.id} committed unstable work`);
-    } else if (report.type === "executed" && report.position > this.gep) {
+      const right = this.waived || replica.state.current.hash === this.model.positions[report.position].state.hash;
+      demand(right, "agreed results", () => `${replica.id} committed a state that is not the group's`);
+    } else if (report.type === "executed") {
+      const result = { id: replica.id, reply: report.reply, writes: report.writes, flaw };
+      this.#watch.get(replica).results[report.position] = result;
+      if (report.position <= this.gep) return;
       this.#finished[report.position] ??= [];
-      this.#finished[report.position].push({ id: replica.id, reply: report.reply });
+      this.#finished[report.position].push(result);
     }
   }
 
@@ -148,13 +169,39 @@ export class Checker {
 
   /** Whether a reply is the one that a plain server would give at that position. */
   isRight(position, { outcome, position: ranAt }) {
+    if (this.waived) return true;
     const { run } = this.model.positions[position];
     if (run === undefined) return outcome.messages.length === 0;
     return (
       outcome.messages.length === 1 &&
       ranAt === run.position &&
-      decodeState(outcome.messages[0]).hash === run.state.hash
+      decodeState(outcome.messages[0]).hash === run.shown.hash
     );
+  }
+
+  #isRightResult(position, { reply, writes }) {
+    const { run } = this.model.positions[position];
+    const written = run?.position === position ? run.state.hash : 0;
+    return this.waived || (writes === written && this.isRight(position, decode(replyCodec, reply)));
+  }
+
+  #differs(replica, { position }) {
+    const watch = Object.assign(this.#watch.get(replica), { differs: true });
+    const result = watch.results[position];
+    this.world.mark("a replica differs");
+    replica.driver.outbox.whenDurable(() => {
+      const wrong = this.waived || position > this.gep || !this.#isRightResult(position, result);
+      demand(wrong, "agreed results", () => `${replica.id} doubts its right result at position ${position}`);
+    });
+  }
+
+  #waived(replica, { position }) {
+    const { voters } = replica.driver.schedule.roster;
+    const holder = voters.find(({ id }) => this.world.byId.get(id).state.durable.position >= position);
+    const lost = this.waived || holder === undefined;
+    demand(lost, "agreed results", () => `${replica.id} gave up position ${position}, which ${holder.id} has`);
+    this.waived = true;
+    this.world.mark("a result was waived");
   }
 
   #released(replica, { position, entry, reply }) {
@@ -179,32 +226,45 @@ export class Checker {
   }
 
   #record(decision) {
-    const { stable, removed } = this.#schedule.apply(decision);
+    const { stable, removed, results, fenced } = this.#schedule.apply(decision);
     const { members, history } = this.#schedule;
+    const { gep } = history;
     const unstable = history.unstable.map(copyOf);
     const voters = this.members.filter((member) => member.voter).length;
     const before = this.unstable;
     this.decisions.push(nameOf(decision));
-    this.world.trace(
-      () => `instance ${this.decisions.length - 1}: GEP ${decision.second}, ${unstable.map((e) => e.serial)}`,
-    );
+    this.world.trace(() => `instance ${this.decisions.length - 1}: GEP ${gep}, ${unstable.map((e) => e.serial)}`);
     const owed = this.#owedGep.get(nameOf(decision));
-    demand(decision.second >= owed, "non-triviality", () => `GEP ${decision.second} leaves out reports up to ${owed}`);
+    demand(gep >= owed, "non-triviality", () => `GEP ${gep} leaves out reports up to ${owed}`);
 
     for (const [index, entry] of stable.entries()) {
       demand(entry.serial === before[index]?.serial, "total order", () => `request ${entry.serial} jumped the queue`);
-      demand(this.model.append(entry), "exactly once", () => `request ${entry.serial} repeats an earlier one`);
-      const position = this.gep;
-      const right = this.#finished[position]?.filter(({ reply }) => this.isRight(position, decode(replyCodec, reply)));
-      const finishers = new Set(right?.map(({ id }) => id)).size;
+      const position = this.gep + 1;
+      const finished = this.#finished[position] ?? [];
+      const agreed = finished.find(({ reply, writes }) => resultOf(reply, writes) === results?.[index]);
+      const once = this.model.append(entry, agreed?.flaw ?? 0);
+      demand(once, "exactly once", () => `request ${entry.serial} repeats an earlier one`);
+      const right = finished.filter((result) => this.#isRightResult(position, result));
+      const finishers = new Set(right.map(({ id }) => id)).size;
       // These are the replicas on which a later request waits for nothing less urgent.
       const enough = finishers > Math.floor((voters - 1) / 2);
-      demand(enough, "priority order", () => `position ${position} is stable, but only ${finishers} finished it`);
+      const property = this.world.hasFlaws ? "agreed results" : "priority order";
+      demand(enough, property, () => `position ${position} is stable, but only ${finishers} finished it so`);
     }
     this.#compare(before.slice(stable.length), unstable, removed, decision.first.rules);
-    for (const { reason } of removed) this.world.mark(`removed: ${reason}`);
+    for (const { entry, reason } of removed) {
+      this.world.mark(`removed: ${reason}`);
+      if (reason !== "disputed" || this.waived) continue;
+      const { kind } = decodeWork(decode(callCodec, entry.request.body).messages[0]);
+      demand(kind >= Kind.differsOnOne, "agreed results", () => `request ${entry.serial} was disputed without cause`);
+    }
+    const obeyed = !decision.second.disputed || removed.some(({ reason }) => reason === "disputed");
+    demand(obeyed, "agreed results", () => "a disputed request stays in History");
+    if (fenced) this.world.mark("fence");
     const voterIds = (list) => String(list.flatMap(({ id, voter }) => (voter ? [id] : [])));
     if (voters > 0 && voterIds(members) !== voterIds(this.members)) this.votersChangedAt = this.decisions.length - 1;
+    const releases = members.flatMap(({ release }) => release ?? []);
+    this.#upgraded ||= releases.length > 0 && releases.every(({ methods }) => methods.includes(PROTOCOL_2));
     this.members = members;
     this.unstable = unstable;
   }

@@ -54,6 +54,14 @@ export const FAULTS = {
     victim.slowdown = random.pick([1, 3, 20]);
   },
 
+  stickExecutor({ random, timeline }, victim) {
+    victim.stuckUntil = timeline.now + random.delay(700);
+  },
+
+  restartExecutor({ random }, victim) {
+    victim.restartExecutor(random.delay(10));
+  },
+
   retire({ random }, victim) {
     victim.driver?.consensus.retire();
     victim.later(random.delay(50), () => victim.crashAndReturn(random.delay(100), { powerCut: false }));

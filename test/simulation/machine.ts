@@ -1,23 +1,41 @@
 import { success } from "../../src/execution/call.js";
 
-/** What a simulated call does: its number, how long it takes, and whether it is one that never ends well. */
-export const Kind = { ordinary: 0, hangs: 1, killsExecutor: 2, killsProcess: 3 };
+/** How a simulated call misbehaves. Those that do so on one replica name it as their `victim`. */
+export const Kind = {
+  ordinary: 0,
+  hangs: 1,
+  killsExecutor: 2,
+  killsProcess: 3,
+  killsOne: 4,
+  differsOnOne: 5,
+  differsOnAll: 6,
+  /** As with a pool of random bytes: equal on all replicas, until an executor starts again. */
+  differsAfterRestart: 7,
+};
 
-export function encodeWork({ number, workMs = 0, kind = Kind.ordinary, bytes = 7 }) {
+/** Where a run that differs shows it. */
+export const Part = { reply: 1, writes: 2, both: 3 };
+
+export function encodeWork({ number, workMs = 0, kind = Kind.ordinary, victim = 0, part = Part.both, bytes = 9 }) {
   const message = Buffer.allocUnsafe(bytes).fill(0);
   message.writeUInt32BE(number, 0);
   message.writeUInt16BE(workMs, 4);
   message.writeUInt8(kind, 6);
+  message.writeUInt8(victim, 7);
+  message.writeUInt8(part, 8);
   return message;
 }
 
 export function decodeWork(message) {
-  return { number: message.readUInt32BE(0), workMs: message.readUInt16BE(4), kind: message.readUInt8(6) };
+  const [kind, victim, part] = [message[6], message[7], message[8]];
+  return { number: message.readUInt32BE(0), workMs: message.readUInt16BE(4), kind, victim, part };
 }
 
 /** The state is a hash of everything that ran, so any wrong order, missed rollback or second run shows in every later reply. */
-export function nextState({ count, hash }, number, { time, seed }) {
-  return { count: count + 1, hash: (Math.imul(hash ^ number, 0x9e3779b1) + (time % 997) + seed[0] + 1) >>> 0 };
+export function runOn({ count, hash }, { number, part }, { time, seed }, flaw) {
+  const next = Math.imul(hash ^ number, 0x9e3779b1) + (time % 997) + seed[0] + 1;
+  const flawedIn = (where) => ({ count: count + 1, hash: (next + (part & where ? flaw << 16 : 0)) >>> 0 });
+  return { state: flawedIn(Part.writes), shown: flawedIn(Part.reply) };
 }
 
 export function encodeState({ count, hash }) {
@@ -51,8 +69,11 @@ export class SimulatedMachine {
     const run = {};
     this.#run = run;
     this.#checkpoints.push(this.state);
-    this.state = nextState(this.state, work.number, job);
-    const outcome = success(encodeState(this.state));
+    this.flaw = this.hooks.flawOf(work);
+    const { state, shown } = runOn(this.state, work, job, this.flaw);
+    this.state = state;
+    this.writes = state.hash;
+    const outcome = success(encodeState(shown));
     this.hooks.perform(work, job, () => this.#run === run && done(outcome));
   }
 

@@ -1,7 +1,11 @@
 import { Executor } from "../../src/execution/executor.js";
 import { Driver } from "../../src/replica/driver/driver.js";
+import { PROTOCOL_2 } from "../../src/scheduling/decision.js";
 import { EMPTY_STATE, Journal, SimulatedLog } from "./disk.js";
 import { Kind, SimulatedMachine } from "./machine.js";
+
+/** After this many deaths on one stable request, the host looks for a snapshot from past it. */
+const DEATHS_ON_ONE_REQUEST = 3;
 
 /** The real driver and executor on a simulated process, with two threads, a disk and a clock. */
 export class Replica {
@@ -14,6 +18,14 @@ export class Replica {
   diskStalledUntil = 0;
   wallOffsetMs = 0;
   slowdown = 1;
+  /** Until then its executor does nothing at all. */
+  stuckUntil = 0;
+  /** It says hello as the first release does. */
+  outdated = false;
+  executorsStarted = 0;
+  /** To the executor of the moment. */
+  #send: unknown;
+  #deaths = { serial: 0, count: 0 };
   /** It crashes at the crash point after this many more. */
   crashIn = undefined;
   removed = false;
@@ -53,7 +65,7 @@ export class Replica {
       configured: this.configured.map(addressOf),
       mayFound: this.mayFound,
       genesis: "",
-      release: { migrations: 0, methods: [] },
+      release: { migrations: 0, methods: this.outdated ? [] : [PROTOCOL_2] },
     };
     const detector = world.newDetector(this);
     this.driver = new Driver({ settings, detector, log: this.log, executor: this.#newExecutor(), host: this.#host() });
@@ -154,7 +166,7 @@ export class Replica {
       wallTime: () => Math.floor(1_700_000_000_000 + world.timeline.now + this.wallOffsetMs),
       randomBytes: (count) => world.checker.drawn(this, world.random.bytes(count)),
       send: (to, message) => {
-        if (!alive() || (message.type !== "heartbeat" && !this.point("before a send"))) return;
+        if (!alive() || (!["heartbeat", "extension"].includes(message.type) && !this.point("before a send"))) return;
         world.checker.sending(this, message);
         world.network.send(this, to, message);
       },
@@ -174,15 +186,16 @@ export class Replica {
     };
   }
 
-  #halted({ reason }) {
+  #halted({ reason, difference }) {
     this.world.mark(`halted: ${reason}`);
     this.crash({ powerCut: false });
     if (reason === "removed" || reason === "notMember") this.removed = true;
     else if (reason === "behind") this.#fetchSnapshot(false);
+    else if (reason === "diverged") this.#fetchSnapshot(false, difference.position);
     else this.later(5, () => this.start());
   }
 
-  #fetchSnapshot(required) {
+  #fetchSnapshot(required, past = 0) {
     const { network, random, replicas } = this.world;
     this.repairing = true;
     const donors = replicas.filter((r) => r.driver && r.log.journal.current.checkpoint && network.reaches(r, this));
@@ -190,7 +203,7 @@ export class Replica {
     const [state, log] = [donor?.state.current, donor?.log.journal.current];
     this.later(10 + random.delay(30), () => {
       const own = this.log.load();
-      if (donor === undefined || state.position < (own.checkpoint?.gep ?? 0)) {
+      if (donor === undefined || state.position < Math.max(past, own.checkpoint?.gep ?? 0)) {
         return required ? this.#fetchSnapshot(true) : this.start();
       }
       this.world.mark("snapshot installed");
@@ -205,18 +218,31 @@ export class Replica {
     const { world } = this;
     const { checker, random, timeline } = world;
     const channels = { commands: [], reports: [] };
-    const whileCurrent = (delayMs, action) => this.later(delayMs, () => this.executor === executor && action());
+    const whileCurrent = (delayMs, action) =>
+      this.later(delayMs, () => {
+        if (this.executor !== executor) return;
+        // It looks again now and then, since a test may set it free.
+        if (this.stuckUntil > timeline.now) whileCurrent(Math.min(this.stuckUntil - timeline.now + 1, 500), action);
+        else action();
+      });
     const pass = (direction, action) => {
       channels[direction].push(action);
       whileCurrent(random.delay(world.weather.threadMs), () => channels[direction].shift()());
     };
-    const perform = ({ number, workMs, kind }, job, done) => {
+    const generation = this.executorsStarted++;
+    const flawOf = ({ kind, victim }) => {
+      if (kind === Kind.differsOnOne) return victim === this.number ? 1 : 0;
+      return kind === Kind.differsOnAll ? this.number + 1 : kind === Kind.differsAfterRestart ? generation : 0;
+    };
+    const perform = ({ number, workMs, kind, victim }, job, done) => {
       if (this.executor !== executor) return;
       this.performed.push(number);
       checker.running(this, job);
-      if (kind === Kind.killsExecutor) whileCurrent(1, () => this.#replaceExecutor(job.serial));
+      const { position } = executor.running;
+      const kills = kind === Kind.killsExecutor || (kind === Kind.killsOne && victim === this.number);
+      if (kills) whileCurrent(1, () => this.#replaceExecutor(job.serial, position));
       else if (kind === Kind.killsProcess) whileCurrent(1, () => this.crashAndReturn(50, { powerCut: false }));
-      else if (kind === Kind.ordinary) workMs === 0 ? done() : whileCurrent(workMs * this.slowdown, done);
+      else if (kind !== Kind.hangs) workMs === 0 ? done() : whileCurrent(workMs * this.slowdown, done);
     };
     let resumes = 0;
     let reports = [];
@@ -224,7 +250,7 @@ export class Replica {
       now: () => timeline.now,
       report: (report) => {
         if (this.executor !== executor) return;
-        checker.reported(this, report);
+        checker.reported(this, report, machine.flaw);
         if (reports.push(report) > 1) return;
         pass("reports", () => {
           const batch = reports;
@@ -242,6 +268,7 @@ export class Replica {
     };
     const machine = new SimulatedMachine(this.state, {
       perform,
+      flawOf,
       point: (name) => this.executor === executor && this.point(name),
     });
     const executor = new Executor(machine, host, world.tuning.executor);
@@ -257,10 +284,27 @@ export class Replica {
         executor.handle(commands);
       });
     };
-    return { position: executor.committed, send };
+    this.#send = send;
+    return { position: executor.committed, send: (commands) => this.#send(commands) };
   }
 
-  #replaceExecutor(serial) {
+  /** A new executor starts from the last commit, and the driver hears of it a moment later. Nothing has crashed. */
+  restartExecutor(delayMs) {
+    if (this.executor === undefined) return;
+    this.executor = undefined;
+    this.later(delayMs, () => {
+      const { position } = this.#newExecutor();
+      this.driver.executorReported([{ type: "restarted", position, serial: undefined, inDatabase: false }]);
+    });
+  }
+
+  #replaceExecutor(serial, position) {
+    this.#deaths = { serial, count: serial === this.#deaths.serial ? this.#deaths.count + 1 : 1 };
+    if (this.#deaths.count % DEATHS_ON_ONE_REQUEST === 0 && position <= this.driver.schedule.history.gep) {
+      this.world.mark("a stable request kills one replica");
+      this.crash({ powerCut: false });
+      return this.#fetchSnapshot(false, position);
+    }
     this.world.mark("executor replaced");
     this.executor = undefined;
     this.driver.feed.detach(serial);

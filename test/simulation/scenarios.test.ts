@@ -1,11 +1,10 @@
 // Faults that must be survived in a particular way. The checker watches every step of these too.
 import { expect, test } from "vitest";
-import { FATE_TRAILER } from "../../src/execution/call.js";
+import { fateOf } from "./clients.js";
 import { Kind } from "./machine.js";
 import { readyWorld } from "./world.js";
 
 const roundOf = (world) => Math.max(...world.replicas.map(({ driver }) => driver?.consensus.round ?? 0));
-const fateOf = (refusal) => refusal.trailers.find(({ key }) => key === FATE_TRAILER).value.toString();
 
 function answers(world, via, options = {}) {
   const call = world.clients.write({ via, ...options });

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { runSimulator } from "./bundle.js";
+import { TRIALS } from "./readiness.js";
 import { simulate } from "./simulate.js";
 
 test("1,000 seeds keep the five properties, and reach the rare branches", { timeout: 240_000 }, async () => {
@@ -10,7 +11,7 @@ test("1,000 seeds keep the five properties, and reach the rare branches", { time
     `crash before ${point}`,
     `crash after ${point}`,
   ]);
-  const removals = ["cancelled", "clientShare", "crashed", "deadline", "queueFull"].map(
+  const removals = ["cancelled", "clientShare", "crashed", "deadline", "disputed", "queueFull"].map(
     (reason) => `removed: ${reason}`,
   );
   const policies = ["declared", "clients", "methods", "fifo", "deadlines", "visits", "combined"].map(
@@ -22,6 +23,9 @@ test("1,000 seeds keep the five properties, and reach the rare branches", { time
     ...policies,
     ...["crash after a log sync", "crash before a send", "crash before a reply", "disk wiped", "snapshot installed"],
     ...["member added", "member removed", "promotion", "rollback", "forgotten", "read", "reply from a peer"],
+    ...["a replica differs", "halted: diverged", "a stable request kills one replica", "restarted", "upgraded"],
+    ...["reply", "not-run", "unknown", "forgotten"].map((fate) => `fetch: ${fate}`),
+    ...Object.keys(TRIALS).map((name) => `readiness: ${name}`),
   ]) {
     expect(stdout).toContain(`  ${mark}\n`);
   }

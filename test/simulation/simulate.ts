@@ -2,9 +2,10 @@ import { demand } from "./checker.js";
 import { withDetector } from "./detectors.js";
 import { loggedIn } from "./disk.js";
 import { FAULTS } from "./faults.js";
-import { Kind } from "./machine.js";
+import { Kind, Part } from "./machine.js";
 import { pickPolicy } from "./policies.js";
 import { Random } from "./random.js";
+import { demandTrueReadiness } from "./readiness.js";
 import { CALM, World } from "./world.js";
 
 /**
@@ -17,15 +18,22 @@ export function simulate(seed, { detector = "backoff", log } = {}) {
   const stormMs = random.between(300, 2200);
   for (const replica of world.replicas)
     timeline.after(random.chance(0.05) ? random.delay(800) : random.delay(5), () => replica.start());
-  planLoad(world, stormMs);
+  const upgrading = random.chance(0.1);
+  if (upgrading) planUpgrade(world, stormMs);
+  planLoad(world, stormMs, upgrading);
   planFaults(world, stormMs);
   world.run(stormMs);
 
   world.weather = { ...CALM, encodes: world.weather.encodes };
   for (const replica of world.replicas) Object.assign(replica, { crashIn: undefined, slowdown: 1 });
+  for (const replica of world.replicas) if (replica.outdated) upgrade(replica);
   const majority = healableMajority(world);
   if (majority !== undefined) demandProgress(world, majority);
   demandConvergence(world);
+  if (random.chance(0.08)) {
+    demandTrueReadiness(world);
+    demandConvergence(world);
+  }
   return world;
 }
 
@@ -68,26 +76,63 @@ function conditions(random) {
   };
 }
 
-function planLoad(world, durationMs) {
+function planUpgrade({ random, replicas, timeline }, durationMs) {
+  for (const replica of replicas) {
+    replica.outdated = true;
+    timeline.after(random.between(0, durationMs - 1), () => upgrade(replica));
+  }
+}
+
+function upgrade(replica) {
+  replica.outdated = false;
+  replica.crashAndReturn(10, { powerCut: false });
+  replica.world.mark("upgraded");
+}
+
+/** A submission, perhaps another of the same id, and fetches of their tickets at any time. */
+function submitAndFetch(world, options, untilMs) {
+  const { clients, random, replicas, timeline } = world;
+  const soon = (action) => {
+    const delayMs = random.delay(random.pick([5, 100, 400]));
+    if (timeline.now + delayMs < untilMs) timeline.after(delayMs, action);
+  };
+  const call = clients.write({ ...options, submit: true });
+  for (let fetches = random.integer(1, 3); fetches > 0; fetches--)
+    soon(() => clients.fetch(call, { via: random.pick(replicas), timeoutMs: 700 }));
+  if (random.chance(0.4)) soon(() => submitAndFetch(world, { ...options, number: call.number }, untilMs));
+}
+
+/** Until a group is upgraded, nothing keeps a wrong reply from leaving. */
+function planLoad(world, durationMs, upgrading) {
   const { clients, random, timeline } = world;
   const priorities = random.pick([[5], [1, 9], [1, 3, 5, 9]]);
   const workMs = random.pick([[0], [0, 2, 10], [1, 5, 80]]);
   const poison = random.pick([0, 0, 0, 0.04]);
+  const flawed = upgrading ? 0 : random.pick([0, 0, 0, 0.1]);
+  const flaws = [Kind.differsOnOne, random.pick([Kind.differsOnOne, Kind.differsOnAll, Kind.differsAfterRestart])];
+  const submitted = random.pick([0, 0, 0.4]);
   const one = () => {
     const priority = random.pick(priorities);
     if (random.chance(0.25)) return clients.read({ via: random.pick(world.replicas), priority, timeoutMs: 500 });
     const kind = random.chance(poison)
-      ? random.pick([Kind.hangs, Kind.killsExecutor, Kind.killsProcess])
-      : Kind.ordinary;
-    clients.write({
+      ? random.pick([Kind.hangs, Kind.killsExecutor, Kind.killsProcess, Kind.killsOne])
+      : random.chance(flawed)
+        ? random.pick(flaws)
+        : Kind.ordinary;
+    const options = {
       priority,
       kind,
+      victim: random.pick(world.replicas).number,
+      part: random.pick(Object.values(Part)),
       workMs: random.pick(workMs),
       clientId: random.pick(["", "ann", "bob"]),
-      tries: kind === Kind.ordinary ? random.pick([1, 3]) : 1,
+      tries: kind === Kind.ordinary || kind >= Kind.differsOnOne ? random.pick([1, 3]) : 1,
       timeoutMs: random.pick([60, 500, 500]),
       patienceMs: random.chance(0.2) ? random.delay(30) : undefined,
-    });
+    };
+    if (random.chance(submitted)) submitAndFetch(world, options, durationMs);
+    else clients.write(options);
+    world.mayLoseResults ||= kind === Kind.differsAfterRestart;
   };
   // In bursts, so that requests overlap each other and the faults.
   for (let bursts = random.integer(3, 10); bursts > 0; bursts--) {
@@ -117,6 +162,8 @@ function healableMajority(world) {
   const { members } = world.checker;
   const settled = world.replicas.length === members.length && members.every(({ voter }) => voter);
   if (!settled || world.replicas.some(({ leaving }) => leaving)) return undefined;
+  // The majority then rightly waits for the replica that may have the result.
+  if (world.mayLoseResults) return undefined;
   const knowsVoters = (log) => loggedIn(log.journal.durable) > world.checker.votersChangedAt;
   const whole = world.replicas.filter(
     ({ log, forgetful }) => log.journal.durable.trusted && !forgetful && knowsVoters(log),
@@ -164,12 +211,8 @@ function demandConvergence(world) {
       );
     });
   world.until("every call ends, and every member has executed all of History", converged);
-  for (const { id, state } of world.members) {
-    demand(
-      state.current.hash === checker.model.states.at(-1).hash,
-      "uniform agreement",
-      () => `${id} ends in another state`,
-    );
-  }
+  const { hash } = checker.waived ? world.members[0].state.current : checker.model.states.at(-1);
+  for (const { id, state } of world.members)
+    demand(state.current.hash === hash, "uniform agreement", () => `${id} ends in another state`);
   clients.checkRefusals();
 }

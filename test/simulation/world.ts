@@ -35,6 +35,8 @@ export class World {
   byId = new Map();
   /** How often each notable thing has happened. */
   marks = new Map();
+  /** Whether a call has been made whose result may differ between replicas. */
+  hasFlaws = false;
 
   constructor({ seed = 1, size = 3, weather = CALM, tuning = {}, newDetector, urgencyOf, log } = {}) {
     this.random = new Random(seed);

@@ -36,6 +36,7 @@ const submission = variants({
   crash: { serial: uint },
   membership: { change: variants({ add: address, move: address, promote: { id: text }, remove: { id: text } }) },
   nothing: {},
+  fence: { keys: few(uint) },
 });
 const batch = record({ origin: text, session: uint, first: uint, submissions: few(submission) });
 
@@ -48,7 +49,7 @@ export const decision = record({
     founding: maybe(record({ members: few(record(address)), lineage: text })),
     batches: few(batch),
   }),
-  second: uint,
+  second: fc.oneof(uint, record({ gep: uint, results: few(uint), disputed: bool })),
 });
 
 export const checkpoint = record({
@@ -78,9 +79,10 @@ export const checkpoint = record({
 });
 
 const progress = { round: uint, decided: uint };
+const report = fc.oneof(record({ instance: uint, ep: uint }), record({ instance: uint, ep: uint, results: few(uint) }));
 const flags = { voting: bool, fit: bool, discontent: bool, stalled: bool };
 const body = variants({
-  estimate: { estimate: record({ first: maybe(batch), second: maybe(record({ instance: uint, ep: uint })) }) },
+  estimate: { estimate: record({ first: maybe(batch), second: maybe(report) }) },
   collect: {},
   promise: { accepted: maybe(record({ round: uint, value: decision })) },
   newEstimate: { value: decision },

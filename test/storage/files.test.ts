@@ -105,10 +105,10 @@ test("a directory or a log of a newer format is refused and left as it is", () =
   const directory = new DataDirectory(folder, "shop", "a");
   openLog(directory.logFile).close();
   directory.close();
-  edit(directory.logFile, "PRAGMA user_version = 2");
+  edit(directory.logFile, "PRAGMA user_version = 3");
   edit(join(folder, "replica.db"), "UPDATE replica SET format = 2");
   const before = readFileSync(directory.logFile);
-  expect(() => openLog(directory.logFile)).toThrow(/log format 2.*upgrade eropsar/);
+  expect(() => openLog(directory.logFile)).toThrow(/log format 3.*upgrade eropsar/);
   expect(() => new DataDirectory(folder, "shop", "a")).toThrow(/format 2.*upgrade eropsar/);
   expect(readFileSync(directory.logFile).equals(before)).toBe(true);
 });

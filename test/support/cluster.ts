@@ -101,12 +101,12 @@ export class Cluster {
     return join(this.config.dataDir, id, ...names);
   }
 
-  start(id, { env = {}, args = [], configFile = this.configFile, wrapper = [] } = {}) {
+  start(id, { env = {}, args = [], configFile = this.configFile, wrapper = [], main = MAIN } = {}) {
     const [program, ...rest] = [
       ...wrapper,
       process.execPath,
       ...this.nodeFlags,
-      MAIN,
+      main,
       "serve",
       "--config",
       configFile,

@@ -16,6 +16,8 @@ tests:
       - { series: 'eropsar_voters{group="short",replica="a"}', values: 3x20 }
       - { series: 'eropsar_gep{group="lagging",replica="a"}', values: 0+1000x20 }
       - { series: 'eropsar_lep{group="lagging",replica="a"}', values: 0+500x20 }
+      - { series: 'eropsar_execution_lag_seconds{group="well",replica="a"}', values: 0x19 40 }
+      - { series: 'eropsar_execution_lag_seconds{group="stuck",replica="a"}', values: 0+60x20 }
       - { series: 'eropsar_round{group="flapping",replica="a"}', values: 1+1x20 }
       - { series: 'eropsar_refusals_total{group="refusing",priority="1"}', values: 0+60x20 }
       - { series: 'eropsar_call_duration_seconds_bucket{group="slow",priority="1",le="0.25"}', values: 0+90x20 }
@@ -32,6 +34,7 @@ tests:
           - { labels: '{alertname="EropsarNoMajority",group="gone"}', value: 1 }
           - { labels: '{alertname="EropsarReplicaMissing",group="short"}', value: 1 }
           - { labels: '{alertname="EropsarReplicaLagging",group="lagging"}', value: 1 }
+          - { labels: '{alertname="EropsarExecutorStuck",group="stuck"}', value: 1 }
           - { labels: '{alertname="EropsarCoordinatorFlapping",group="flapping"}', value: 1 }
           - { labels: '{alertname="EropsarUrgentCallsRefused",group="refusing"}', value: 1 }
           - { labels: '{alertname="EropsarUrgentCallsSlow",group="slow"}', value: 1 }

@@ -44,7 +44,7 @@ export const WRITER: Protocol<Command, WriterReport> = {
         serials: list(uint),
         jobs: list(struct<Job>({ ...circumstances, body: bytes })),
       },
-      stable: { position: uint },
+      stable: { position: uint, results: optional(list(uint)) },
       commit: { position: uint, priority: uint },
       recall: { query: uint, clientId: text, requestId: text, method: text, messages: uint },
       digestStarted: { position: uint },

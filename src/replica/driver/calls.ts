@@ -1,6 +1,6 @@
 import { ByNumber } from "../../base/by-number.js";
 import { decode } from "../../base/codec.js";
-import { type Outcome, type Reply, replyCodec, success } from "../../execution/call.js";
+import { methodOf, type Outcome, type Reply, replyCodec, success } from "../../execution/call.js";
 import type { Rerun } from "../../execution/protocol.js";
 import { ADMIN_PRIORITY, type Request, type Submission } from "../../scheduling/decision.js";
 import type { Entry } from "../../scheduling/history.js";
@@ -11,7 +11,8 @@ import { Undecided } from "../../scheduling/undecided.js";
 import type { Context } from "./context.js";
 import { Deadlines } from "./deadlines.js";
 import type { PositionedReply } from "./peer-message.js";
-import { explained, NO_MAJORITY_REPLY, REMOVED, stopping, timedOut, unplaced } from "./refusals.js";
+import { disputed, explained, FENCED, NO_MAJORITY_REPLY, REMOVED, stopping, timedOut, unplaced } from "./refusals.js";
+import { keyOfRequest } from "./tickets.js";
 
 /** Where a call spent its time, as its entry replica saw it. A moment that never came is undefined. */
 export interface Trace {
@@ -81,6 +82,11 @@ class Waiter implements Parcel, Trace {
       : { ...this.request, timeoutMs: Math.max(1, this.request.timeoutMs - waitedMs) };
   }
 
+  unsealed(): void {
+    this.calls.sent.take(this.sequence);
+    this.sequence = 0;
+  }
+
   decided(now: number): void {
     if (!this.ended) this.calls.undecided.remove(this.request);
     this.decidedAt = now;
@@ -131,7 +137,19 @@ export class Calls {
     }
     for (const { entry, reason } of removed) {
       const waiter = this.#waiterOf(entry);
-      if (waiter !== undefined) this.refuse(waiter, explained(REMOVED[reason], waiter));
+      if (waiter === undefined) continue;
+      this.refuse(
+        waiter,
+        reason === "disputed" ? disputed(methodOf(entry.request.body)) : explained(REMOVED[reason], waiter),
+      );
+    }
+  }
+
+  /** A fetch is about to say that these did not run, so no submission of theirs that is still here may leave. */
+  fenced(keys: readonly number[]): void {
+    for (const waiter of this.#open.all()) {
+      if (waiter.options.await === "admission" && keys.includes(keyOfRequest(waiter.request)))
+        this.refuse(waiter, FENCED);
     }
   }
 
@@ -155,9 +173,11 @@ export class Calls {
     if (waiter !== undefined) waiter[how]++;
   }
 
-  released({ entry, reply }: Released): void {
+  released({ entry, reply, standing }: Released): void {
     const waiter = this.#waiterOf(entry);
-    if (waiter !== undefined) this.#replied(waiter, this.context.settings.self.id, reply);
+    if (waiter === undefined) return;
+    if (standing === "waived") this.refuse(waiter, NO_MAJORITY_REPLY);
+    else this.#replied(waiter, this.context.settings.self.id, reply);
   }
 
   /** Stable replies from a replica whose executor is ahead of ours. */

@@ -1,6 +1,7 @@
 import type { Consensus } from "../../agreement/consensus.js";
 import type { Decision, Estimate } from "../../scheduling/decision.js";
 import type { Schedule } from "../../scheduling/schedule.js";
+import type { Scheduler } from "../../scheduling/scheduler.js";
 import type { Session } from "../../scheduling/session.js";
 import type { Outbox } from "./outbox.js";
 import type { PeerMessage } from "./peer-message.js";
@@ -12,6 +13,7 @@ export interface Context {
   readonly host: Host;
   readonly outbox: Outbox;
   readonly schedule: Schedule;
+  readonly scheduler: Scheduler;
   readonly session: Session;
   readonly consensus: Consensus<Estimate, Decision>;
   /** Through the outbox. */

@@ -13,6 +13,10 @@ export class Deadlines<T extends Expiring> {
     return this.#waits.length;
   }
 
+  all(): T[] {
+    return [...this.#waits];
+  }
+
   has(wait: T): boolean {
     return wait.slot >= 0;
   }

@@ -1,7 +1,9 @@
 import { crc32 } from "node:zlib";
 import { methodOf } from "../../execution/call.js";
-import type { Released } from "../../scheduling/scheduler.js";
+import type { Applied } from "../../scheduling/schedule.js";
+import type { Mismatch, Released } from "../../scheduling/scheduler.js";
 import type { Context } from "./context.js";
+import type { Pace } from "./pace.js";
 import type { Difference } from "./ports.js";
 
 /** Replicas further apart than this compare their states only. */
@@ -24,7 +26,10 @@ class Checksums {
   }
 }
 
-/** Compares this replica's replies and state with the other voters', and halts it when a majority says otherwise. */
+/**
+ * Halts this replica when its result is not the agreed one, or its state is not the majority's. Replies that protocol 1
+ * made stable have no agreed result, and are compared afterwards.
+ */
 export class Divergence {
   readonly #own = new Checksums();
   readonly #peers = new Map<string, Checksums>();
@@ -32,10 +37,55 @@ export class Divergence {
   readonly #states = new Map<number, Map<string, string>>();
   #unsent: number[] = [];
   #unsentFirst = 0;
+  /** The mismatch that this replica is held up by, and since when it has seemed the one to go on from. */
+  #held: { readonly position: number; leadingSince: number | undefined } | undefined;
 
-  constructor(private readonly context: Context) {}
+  constructor(
+    private readonly context: Context,
+    private readonly pace: Pace,
+  ) {}
 
-  released({ position, entry, reply }: Released): void {
+  decided({ removed }: Applied): void {
+    const entry = removed.find(({ reason }) => reason === "disputed")?.entry;
+    if (entry === undefined) return;
+    const difference = { position: this.context.schedule.history.gep + 1, method: methodOf(entry.request.body) };
+    this.context.host.observe({ type: "disagreement", difference });
+  }
+
+  /** A replica that differs keeps its state, which is right as far as it goes, until a peer has a better one to give. */
+  step(now: number): void {
+    const { host, scheduler } = this.context;
+    const { mismatch } = scheduler;
+    if (mismatch?.position !== this.#held?.position) this.#held = undefined;
+    if (mismatch === undefined) return;
+    if (this.#held === undefined) host.observe({ type: "differs", mismatch });
+    this.#held ??= { position: mismatch.position, leadingSince: undefined };
+    this.#held.leadingSince = this.#leadsThoseWhoDiffer() ? (this.#held.leadingSince ?? now) : undefined;
+    if (this.pace.peers().some(({ committed }) => committed >= mismatch.position)) {
+      this.context.halt({ reason: "diverged", difference: differenceOf(mismatch) });
+    } else if (now - (this.#held.leadingSince ?? now) > 2 * this.pace.believedMs) {
+      // By now every peer has said it anew.
+      scheduler.waive();
+      host.observe({ type: "waived", mismatch });
+      host.wake();
+    }
+  }
+
+  /** While one voter is away or still running, the agreed result may exist. Once all differ, the furthest goes on. */
+  #leadsThoseWhoDiffer(): boolean {
+    const { schedule, scheduler, settings } = this.context;
+    const { id: self } = settings.self;
+    const trails = ({ id }: { id: string }): boolean => {
+      const peer = this.pace.peer(id);
+      return peer?.differs === true && (peer.verified - scheduler.verified || (id > self ? -1 : 1)) < 0;
+    };
+    return (
+      schedule.roster.hasVoter(self) && schedule.roster.voters.every((voter) => voter.id === self || trails(voter))
+    );
+  }
+
+  released({ position, entry, reply, standing }: Released): void {
+    if (standing !== "unchecked") return;
     const checksum = crc32(reply);
     if (position !== this.#unsentFirst + this.#unsent.length) this.share();
     if (this.#unsent.length === 0) this.#unsentFirst = position;
@@ -95,4 +145,8 @@ export class Divergence {
     if (agreed !== undefined && agreed !== own) this.context.halt({ reason: "diverged", difference });
     else if (agreed === undefined && !values.includes(undefined)) host.observe({ type: "disagreement", difference });
   }
+}
+
+function differenceOf({ position, entry, part }: Mismatch): Difference {
+  return { position, method: part === "reply" ? methodOf(entry.request.body) : undefined };
 }

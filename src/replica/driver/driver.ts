@@ -19,12 +19,14 @@ import { Divergence } from "./divergence.js";
 import { ExecutorFeed } from "./executor-feed.js";
 import { Heartbeats } from "./heartbeats.js";
 import { Outbox } from "./outbox.js";
+import { PACE_CHANNEL, Pace } from "./pace.js";
 import type { Heartbeat, PeerMessage } from "./peer-message.js";
 import type { DriverSettings, Halt, Host } from "./ports.js";
 import { ReadBarrier } from "./read-barrier.js";
 import { Reads } from "./reads.js";
 import { RecentReplies } from "./recent-replies.js";
 import { Seat } from "./seat.js";
+import { Tickets } from "./tickets.js";
 
 export interface DriverParts {
   readonly settings: DriverSettings;
@@ -60,9 +62,12 @@ export class Driver implements Context {
   readonly feed: ExecutorFeed;
   readonly seat: Seat;
   readonly divergence: Divergence;
+  readonly pace: Pace;
+  readonly tickets: Tickets;
   readonly #detector: FailureDetector;
   readonly #awake: AwakeClock;
   readonly #order: OrderAgreement;
+  readonly #gep: GepAgreement;
   readonly #heartbeats: Heartbeats;
   readonly #compactor: Compactor;
   readonly #recent = new RecentReplies();
@@ -70,8 +75,6 @@ export class Driver implements Context {
   readonly #foreign = new Set<string>();
   #now: number;
   #awakeNow: number;
-  /** GEP when the session opened. The replica is not ready before it has executed that far. */
-  #readyAt = Number.POSITIVE_INFINITY;
   #view: readonly unknown[] = [];
   #ended = false;
 
@@ -98,8 +101,9 @@ export class Driver implements Context {
       newLineage: () => `${settings.genesis}/${host.randomBytes(8).toString("hex")}`,
     };
     this.#order = new OrderAgreement(this.schedule, this.session, settings.rules, stamps, now);
+    this.#gep = new GepAgreement(this.schedule, this.scheduler, this.#order, (id) => this.pace.isAwaited(id));
     this.consensus = new Consensus({
-      agreement: together(this.#order, new GepAgreement(this.schedule, this.scheduler, this.#order)),
+      agreement: together(this.#order, this.#gep),
       around: this.#surroundings(log),
       outputs: this.#outputs(log),
       stored,
@@ -111,15 +115,21 @@ export class Driver implements Context {
     this.barrier = new ReadBarrier(this);
     this.reads = new Reads(this, this.barrier, this.feed);
     this.seat = new Seat(this);
-    this.divergence = new Divergence(this);
+    this.pace = new Pace(this, this.barrier);
+    this.tickets = new Tickets(this, this.barrier, this.feed);
+    this.divergence = new Divergence(this, this.pace);
     this.#heartbeats = new Heartbeats(this);
     host.wake();
   }
 
-  /** Caught up, and in contact with a coordinator that has a majority. */
+  /** It follows the decisions of a coordinator that has a majority. */
+  get inTouch(): boolean {
+    return !this.#ended && this.session.open && !this.#congested && this.consensus.coordinator !== undefined;
+  }
+
+  /** In touch, and its executor keeps up with the group. */
   get ready(): boolean {
-    const caughtUp = this.scheduler.released >= this.#readyAt && !this.#congested;
-    return !this.#ended && caughtUp && this.consensus.coordinator !== undefined;
+    return this.inTouch && this.pace.current;
   }
 
   get ended(): boolean {
@@ -167,7 +177,7 @@ export class Driver implements Context {
     this.#readClock();
     for (const report of reports) {
       if (report.type === "executed") {
-        const entry = this.scheduler.executed(report.version, report.position, report.reply);
+        const entry = this.scheduler.executed(report.version, report.position, report.reply, report.writes);
         if (entry !== undefined) this.calls.executed(entry, report.runMicros, this.#now);
       } else if (report.type === "rerun") {
         this.calls.reran(report.serial, report.how);
@@ -204,6 +214,7 @@ export class Driver implements Context {
     this.outbox.close();
     this.calls.stop();
     this.reads.stop();
+    this.tickets.stop();
   }
 
   send(to: string, message: PeerMessage): void {
@@ -233,7 +244,10 @@ export class Driver implements Context {
   /** What follows from the last decision comes first, so that it does not wait for the sync of the next proposal. */
   #work(now: number): void {
     this.#release();
+    this.pace.step(now, this.#awakeNow);
+    this.divergence.step(now);
     this.reads.step(now);
+    this.tickets.step(now);
     this.barrier.step(now);
     this.feed.step(now);
     this.calls.step(now);
@@ -283,6 +297,9 @@ export class Driver implements Context {
       case "stateDigest":
         this.divergence.stateDigest(from, message.position, message.digest);
         break;
+      case "extension":
+        if (message.channel === PACE_CHANNEL) this.pace.received(from, message.data, this.#now);
+        break;
     }
   }
 
@@ -310,10 +327,10 @@ export class Driver implements Context {
   }
 
   #decide(decision: Decision, instance: number): void {
-    const { history } = this.schedule;
     const applied = this.schedule.apply(decision);
     this.host.observe({ type: "decided", instance, decision, applied });
     this.#order.decided(this.#now);
+    this.#gep.decided(applied);
     this.#compactor.decided(decision);
 
     const undone = this.scheduler.follow(applied);
@@ -323,13 +340,12 @@ export class Driver implements Context {
     if (undone.length > 0) this.host.observe({ type: "undone", entries: undone });
     this.calls.decided(applied, this.#now);
     this.seat.decided(applied);
+    this.divergence.decided(applied);
 
     const wasOpen = this.session.open;
-    this.session.acknowledge(this.#now);
-    if (!wasOpen && this.session.open) {
-      this.#readyAt = history.gep;
-      if (!this.consensus.trusted) this.consensus.trust();
-    }
+    this.session.acknowledge(this.#now, applied.fenced !== undefined);
+    if (applied.fenced !== undefined) this.calls.fenced(applied.fenced);
+    if (!wasOpen && this.session.open && !this.consensus.trusted) this.consensus.trust();
     this.host.wake();
   }
 
@@ -338,7 +354,8 @@ export class Driver implements Context {
     if (replies.length === 0) return;
     for (const released of replies) {
       this.divergence.released(released);
-      this.#recent.add(released.position, released.reply);
+      this.tickets.released(released);
+      if (released.standing !== "waived") this.#recent.add(released.position, released.reply);
       if (!this.#ended) this.calls.released(released);
     }
     this.outbox.whenDurable(() => this.host.observe({ type: "released", replies }));
@@ -352,6 +369,7 @@ export class Driver implements Context {
       elect: (candidates) => this.#detector.elect?.(candidates, this.#awakeNow),
       oldest: () => log.oldest,
       congested: () => this.#congested,
+      outpaced: () => this.pace.outpaced,
     };
   }
 

@@ -13,6 +13,7 @@ export class ExecutorFeed {
   #executor: ExecutorLink | undefined;
   #commands: Command[] = [];
   #stableSent = 0;
+  #waivedSent = 0;
   #sentAt = 0;
   #commitWanted: { readonly position: number; readonly priority: number } | undefined;
   /** The group has yet to hear of a crash, and may remove the request that caused it. */
@@ -101,9 +102,12 @@ export class ExecutorFeed {
         jobs: unknown.map(jobOf),
       });
     }
-    if (this.scheduler.handedStable > this.#stableSent && (dispatch !== undefined || this.#awaitsStable(now))) {
-      this.#stableSent = this.scheduler.handedStable;
-      commands.push({ type: "stable", position: this.#stableSent });
+    const { handedStable: position, waivedThrough } = this.scheduler;
+    const isDue = position > this.#stableSent && (dispatch !== undefined || this.#awaitsStable(now));
+    if (isDue || waivedThrough > this.#waivedSent) {
+      this.#stableSent = position;
+      this.#waivedSent = waivedThrough;
+      commands.push({ type: "stable", position, results: this.scheduler.expectedThrough(position) });
     }
     commands.push(...this.#commands.splice(0));
     if (commands.length === 0) return;

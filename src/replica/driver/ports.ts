@@ -3,7 +3,7 @@ import type { Report } from "../../execution/protocol.js";
 import type { Address, Decision, Release, Rules } from "../../scheduling/decision.js";
 import type { Entry } from "../../scheduling/history.js";
 import type { Applied } from "../../scheduling/schedule.js";
-import type { Released } from "../../scheduling/scheduler.js";
+import type { Mismatch, Released } from "../../scheduling/scheduler.js";
 import type { PeerMessage } from "./peer-message.js";
 
 /** Why a driver has ended. Its host starts another, repairs the replica first, or gives up. */
@@ -25,7 +25,11 @@ export type DriverEvent =
   | { readonly type: "released"; readonly replies: readonly Released[] }
   /** Readiness, the coordinator or the members have changed. */
   | { readonly type: "viewChanged" }
-  /** The voters all differ, so none of them can be called wrong. */
+  /** This replica's result is not the group's. It executes no further, until it has a peer's state or "waived" comes. */
+  | { readonly type: "differs"; readonly mismatch: Mismatch }
+  /** No voter can produce the agreed result again, and the group goes on from this replica's. */
+  | { readonly type: "waived"; readonly mismatch: Mismatch }
+  /** The voters differ so that none of them can be called wrong. */
   | { readonly type: "disagreement"; readonly difference: Difference }
   | { readonly type: "foreignPeer"; readonly peer: string }
   | { readonly type: "halted"; readonly halt: Halt };

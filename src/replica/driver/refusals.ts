@@ -4,7 +4,7 @@ import type { RemovalReason } from "../../scheduling/history.js";
 
 const PUSHBACK = [{ key: "grpc-retry-pushback-ms", value: Buffer.from("250") }];
 
-export const REMOVED: Readonly<Record<RemovalReason, Outcome>> = {
+export const REMOVED: Readonly<Record<Exclude<RemovalReason, "disputed">, Outcome>> = {
   deadline: refusal(
     Code.deadlineExceeded,
     "the group removed the request at its deadline; it had no effect",
@@ -25,6 +25,17 @@ export const REMOVED: Readonly<Record<RemovalReason, Outcome>> = {
     PUSHBACK,
   ),
 };
+
+export function disputed(method: string): Outcome {
+  const cause = `no majority of replicas produced the same reply and writes, so ${method} is not deterministic`;
+  return refusal(Code.internal, `${cause}; the request had no effect`, "not-run");
+}
+
+export const FENCED: Outcome = refusal(
+  Code.unavailable,
+  "a ticket for this request id was fetched before the request reached the group; it had no effect",
+  "not-run",
+);
 
 export const NO_MAJORITY_REPLY: Outcome = refusal(
   Code.internal,

@@ -40,12 +40,17 @@ function declareGroup(add: Families, core: Core, entry: Entry, tally: Tally): vo
   const { id } = core.options.self;
   const fromDriver = (name: string, help: string, read: (driver: Driver) => number | Series<number>): void =>
     add.gauge(name, help, () => (core.run === undefined ? [] : read(core.run.driver)));
-  add.gauge("eropsar_ready", "1 when caught up and in contact with a majority.", () => Number(entry.view().ready));
+  add.gauge("eropsar_ready", "1 when executing in step with a majority.", () => Number(entry.view().ready));
   add.gauge("eropsar_coordinator", "1 on the replica that coordinates.", () => Number(entry.view().coordinator === id));
   fromDriver("eropsar_voters", "How many replicas vote.", (driver) => driver.schedule.roster.voters.length);
   fromDriver("eropsar_round", "The round. It grows when the coordinator changes.", (driver) => driver.consensus.round);
   fromDriver("eropsar_lep", "How much of History this replica has executed.", (driver) => driver.scheduler.lep);
   fromDriver("eropsar_gep", "How much of History is stable.", (driver) => driver.schedule.history.gep);
+  fromDriver(
+    "eropsar_execution_lag_seconds",
+    "How long stable work has been waiting for this replica's executor.",
+    (driver) => driver.pace.lagMs / 1000,
+  );
   fromDriver("eropsar_peer_suspected", "1 while this replica suspects the peer.", (driver) =>
     driver.schedule.members.flatMap((peer) => (peer.id === id ? [] : [[{ peer: peer.id }, +driver.suspects(peer.id)]])),
   );

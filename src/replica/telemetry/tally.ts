@@ -34,6 +34,7 @@ export class Tally {
     deadline: 0,
     cancelled: 0,
     crashed: 0,
+    disputed: 0,
     queueFull: 0,
     clientShare: 0,
   };
@@ -79,7 +80,7 @@ export class Tally {
       if (tally !== undefined) tally.reruns[event.how]++;
     } else if (event.type === "restarted") {
       this.forcedStops++;
-    } else if (event.type === "disagreement") {
+    } else if (event.type === "disagreement" || event.type === "waived") {
       this.disagreements++;
     } else if (event.type === "halted" && event.halt.reason in this.repairs) {
       this.repairs[event.halt.reason as keyof Tally["repairs"]]++;

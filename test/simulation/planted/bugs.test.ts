@@ -16,6 +16,8 @@ test.each([
   ["vote before sync", "durability"],
   ["reply before GEP", "uniform agreement"],
   ["GEP from the largest report", "priority order"],
+  ["GEP covers results that differ", "agreed results"],
+  ["a fetch does not wait for its fence", "honest refusal"],
 ])("the checker can fail: %s breaks %s", async (name, property) => {
   const edit = planting(BUGS.find((bug) => bug.name === name));
   const { status, stdout } = await runSimulator(["--seeds", "200"], { edit, capture: true });
