@@ -24,4 +24,6 @@ export const LIMITS = {
   transcriptBytes: 8 * MiB,
   /** The transcripts and replies of those that have finished, and are not stable yet. */
   keptBytes: 32 * MiB,
+  /** The state's write-ahead file. Past it, long reads pause so that it can be started anew. */
+  walBytes: 128 * MiB,
 } as const;

@@ -31,7 +31,8 @@ export interface CheckedCall {
   readonly method: string;
   readonly code: number;
   readonly details: string;
-  readonly differs?: "reply" | "state";
+  /** "network": the handler reached outside, which every replica and every re-run would do again. */
+  readonly differs?: "reply" | "state" | "network";
   /** The two replies that differ. */
   readonly replies?: readonly unknown[];
 }
@@ -102,6 +103,7 @@ async function compare(calm: Trial, shaken: Trial, sample: Sample, digest: Step)
   const expected = await run(calm);
   const checked = { method: nameOf(method), code: expected.code, details: expected.details };
   for (let rollbacksLeft = 2; rollbacksLeft >= 0; rollbacksLeft--) {
+    if (calm.usedNetwork) return { ...checked, differs: "network" };
     const outcome = await run(shaken);
     if (!isDeepStrictEqual(outcome, expected)) {
       return { ...checked, differs: "reply", replies: [expected, outcome].map((each) => readable(method, each)) };
@@ -109,6 +111,7 @@ async function compare(calm: Trial, shaken: Trial, sample: Sample, digest: Step)
     if (rollbacksLeft > 0) shaken.rollBack();
   }
   const [one, other] = await Promise.all([calm.digest(digest), shaken.digest(digest)]);
+  if (calm.usedNetwork) return { ...checked, differs: "network" };
   return one === other ? checked : { ...checked, differs: "state" };
 }
 

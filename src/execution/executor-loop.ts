@@ -1,6 +1,7 @@
 import type { StateAdapter } from "./adapters/adapter.js";
 import { openAdapter } from "./adapters/open-adapter.js";
 import { Executor } from "./executor.js";
+import { watchNetwork } from "./handlers/network-use.js";
 import type { LoadedModule } from "./loading/read-module.js";
 import type { Command, Report } from "./protocol.js";
 import { faultReport } from "./sqlite/faults.js";
@@ -33,6 +34,7 @@ export interface LoopHost {
 export class ExecutorLoop {
   readonly position: number;
   readonly #executor: Executor;
+  readonly #stopWatching: () => void;
   #timer: NodeJS.Timeout | undefined;
   #timerDueAt = 0;
   #ended = false;
@@ -69,6 +71,10 @@ export class ExecutorLoop {
       { sharesThread: host.sharesThread, commitEveryMs, careful },
     );
     this.position = this.#executor.committed;
+    this.#stopWatching = watchNetwork((method) => {
+      host.report({ type: "usedNetwork", method });
+      host.wake();
+    });
   }
 
   get careful(): boolean {
@@ -96,6 +102,7 @@ export class ExecutorLoop {
   close(): Promise<void> {
     this.#ended = true;
     clearTimeout(this.#timer);
+    this.#stopWatching();
     return this.machine.close();
   }
 

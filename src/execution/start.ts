@@ -9,6 +9,7 @@ import type { ExecutorLink, Readers, Report } from "./protocol.js";
 import { isolatedLane } from "./reading/isolated-lane.js";
 import { inThreadLane } from "./reading/lane.js";
 import { ReadPool } from "./reading/read-pool.js";
+import { WalGate } from "./reading/wal-gate.js";
 import type { Service } from "./service-module.js";
 
 export { CorruptStateError } from "./sqlite/faults.js";
@@ -22,6 +23,8 @@ export interface ExecutionOptions extends LoopSettings {
 
 /** A service running on a state file. */
 export interface Execution extends ExecutorLink, Readers {
+  /** For long reads that run elsewhere. */
+  readonly walGate: WalGate;
   /** Writes a self-contained copy of a commit at or after the last one reported. Replaces `toFile`. */
   snapshot(toFile: string): Promise<{ position: number }>;
   /** Drops what is not committed. No report follows. */
@@ -59,17 +62,23 @@ export async function startExecution(options: ExecutionOptions): Promise<Executi
   const readers = new ReadPool((events) =>
     spare ? isolatedLane(spare, stateFile, events) : inThreadLane(service, stateFile, events),
   );
+  const walGate = new WalGate(stateFile);
+  const longReaders = walGate.before(readers);
   const detachLocalMethods = service.localMethods.attach(stateFile);
 
   async function close(): Promise<void> {
     detachLocalMethods();
-    await Promise.all([executor.close(), readers.close(), chores.close(), spare?.close()]);
+    const closed = Promise.all([executor.close(), readers.close(), chores.close(), spare?.close()]);
+    walGate.close();
+    await closed;
   }
 
   return {
     position: executor.position,
     send: (commands) => executor.send(commands),
-    read: (call, circumstances, done) => readers.read(call, circumstances, done),
+    read: (call, circumstances, done) =>
+      (readers.isLong(call.method) ? longReaders : readers).read(call, circumstances, done),
+    walGate,
     async snapshot(toFile) {
       const { position } = await chores.run({ type: "snapshot", file: stateFile, toFile });
       return { position };

@@ -24,7 +24,8 @@ export const writerRole: Role<WriterSettings, Command, WriterReport> = {
       sharesThread: false,
       report: (report) => emit(report as WriterReport),
       wake,
-      servicesAdapter: (connection) => new AsideAdapter(loaded, connection, paces),
+      servicesAdapter: (connection) =>
+        new AsideAdapter(loaded, connection, paces, (method) => emit({ type: "usedNetwork", method })),
     });
   },
   fault: (error) => faultReport(error) as WriterReport,

@@ -1,4 +1,5 @@
 import { methodOf } from "../execution/call.js";
+import { networkWarning } from "../execution/handlers/network-use.js";
 import type { Entry } from "../scheduling/history.js";
 import type { Mismatch } from "../scheduling/scheduler.js";
 import type { Core } from "./core.js";
@@ -8,7 +9,15 @@ const REMEMBERED_UNDONE = 64;
 
 /** Logs what an operator would want to know of the driver's events. */
 export function narrate(core: Core): void {
-  const { logger } = core.options;
+  const { logger, service } = core.options;
+  const networked = new Set<string>();
+  const warnOfNetwork = (method: string): void => {
+    if (!networked.has(method)) logger.warn({ method }, networkWarning(method));
+    networked.add(method);
+  };
+  for (const { path, namesNetwork, readOnly, local } of service.methods) {
+    if (namesNetwork && !readOnly && !local) warnOfNetwork(path);
+  }
   let view = "";
   let disagreedAt = Number.NEGATIVE_INFINITY;
   /** A request that would not stop may have left History by the time that it is killed. */
@@ -26,6 +35,8 @@ export function narrate(core: Core): void {
     } else if (event.type === "undone") {
       logger.debug({ priorities: event.entries.map(({ request }) => request.priority) }, "rolled back");
       undone = [...undone, ...event.entries.slice(-REMEMBERED_UNDONE).map(nameOf)].slice(-REMEMBERED_UNDONE);
+    } else if (event.type === "usedNetwork") {
+      warnOfNetwork(event.method);
     } else if (event.type === "restarted") {
       const known = [...undone, ...(driver?.schedule.history.unstable.slice(0, REMEMBERED_UNDONE).map(nameOf) ?? [])];
       const method = known.find(({ serial }) => serial === event.serial)?.method;

@@ -72,8 +72,8 @@ test("a handler starts again when what it has seen has changed, and only then", 
   const bench = await taught(9);
   const reader = await hold(bench, { before: `const seen = ${COUNT}`, after: "seen" });
   await reader.overtake(({ note }) => note("a"));
-  expect(await reader.finish()).toBe(1);
   await until("the first run is told", () => reader.told().length === 3);
+  expect(await reader.finish()).toBe(1);
   expect(reader.told().sort()).toEqual(["aborted", "started", "started"]);
 
   const later = await hold(bench, { before: "const result = note('later')", after: "result.lastInsertRowid" });
@@ -89,11 +89,12 @@ test("a handler starts again after a migration, and when its transcript has pass
   const slow = await hold(bench, {});
   await bench.outcome(bench.insert(slow.position(), migrateCall({ index: 2, sql: "CREATE TABLE newer (x)" }), 0));
   bench.stabilize(slow.position() - 1);
+  await until("its first run is told", () => slow.told().includes("aborted"));
   await slow.finish();
   const large = await hold(bench, { before: `note("x".repeat(${LIMITS.transcriptBytes}))` });
   await large.overtake("() => 0");
+  await until("its first run is told", () => large.told().includes("aborted"));
   await large.finish();
-  for (const each of [slow, large]) await until("its first run is told", () => each.told().includes("aborted"));
   expect(reruns(bench)).toEqual([0, 2]);
 });
 

@@ -192,8 +192,9 @@ export class Bench {
     return this.call(method, { script: String(script) });
   }
 
+  /** At priority 1, which never runs aside, so that calls can share `memory`. */
   async value(script) {
-    const outcome = await this.run(this.script(script));
+    const outcome = await this.outcome(this.append(this.script(script), 1));
     if (outcome.code !== 0) throw new Error(`status ${outcome.code}: ${outcome.details}`);
     return outcome.value;
   }

@@ -68,7 +68,7 @@ describe.each(MODES)("handlers, $mode", ({ isolated }) => {
         .then(() => note("late"))
         .catch((error) => error.message);
     }, "Callback");
-    bench.append(answer);
+    bench.append(answer, 1);
     expect(await bench.value(({ memory }) => memory.late)).toBe(
       "/lab.Lab/Callback used the database after it had answered",
     );

@@ -42,7 +42,9 @@ async function differences(source, isEnough = () => false) {
     if (got !== wanted) found.push({ position, got, wanted });
   }
 
-  for (let sent = 0; sent < REQUESTS && !isEnough(found); sent++) {
+  // On a busy machine it takes more requests until enough of them have gone each way.
+  const fewest = () => Math.min(shaken.count("rerun", "resumed"), shaken.count("rerun", "repeated"));
+  for (let sent = 0; (sent < REQUESTS || fewest() < REQUESTS / 10) && !isEnough(found); sent++) {
     const priority = [1, 3, 3, 6, 6, 9][below(6)];
     const pause = priority === 1 ? [] : [{ name: "wait", n: 5 }];
     const program = [...programOf(below, below(5)), ...pause, ...programOf(below, below(4))];
@@ -60,18 +62,15 @@ async function differences(source, isEnough = () => false) {
   while (stable < shaken.history.length) await stabilizeNext();
   const digests = await Promise.all([shaken.digest(), calm.digest()]);
   if (digests[0] !== digests[1]) found.push({ digests });
-  return { found, resumed: shaken.count("rerun", "resumed"), repeated: shaken.count("rerun", "repeated") };
+  return found;
 }
 
 const timeout = 120_000 + 100 * REQUESTS;
 
 test("random handlers under random interruptions end as a serial run does", { timeout }, async () => {
-  const { found, resumed, repeated } = await differences(fixture("random.mjs"));
-  expect(found.slice(0, 1)).toEqual([]);
-  expect(Math.min(resumed, repeated)).toBeGreaterThan(REQUESTS / 20);
+  expect((await differences(fixture("random.mjs"))).slice(0, 1)).toEqual([]);
 });
 
 test("and do not when the answers of a transcript are not compared", { timeout }, async () => {
-  const { found } = await differences(fixture("trusting.mjs"), (found) => found.length > 0);
-  expect(found).not.toEqual([]);
+  expect(await differences(fixture("trusting.mjs"), (found) => found.length > 0)).not.toEqual([]);
 });

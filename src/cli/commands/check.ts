@@ -4,6 +4,7 @@ import { UserError } from "../../base/errors.js";
 import { loadConfig } from "../../config/config.js";
 import { SettingsFile } from "../../config/document.js";
 import { type CheckedCall, type CheckResult, checkService } from "../../execution/check-service.js";
+import { networkWarning } from "../../execution/handlers/network-use.js";
 import { loadService } from "../../execution/service-module.js";
 import {
   addCommand,
@@ -53,7 +54,7 @@ export function register(program: Command): void {
 function describe({ calls, unchecked }: CheckResult): string {
   const rows = calls.map(({ method, code, details, differs }) => [
     method,
-    differs ? "DIFFERS" : "same",
+    differs === "network" ? "USES THE NETWORK" : differs ? "DIFFERS" : "same",
     code === 0 ? "" : `status ${code}: ${details}`,
   ]);
   const skipped = unchecked.length > 0 ? [`no sample calls ${unchecked.join(", ")}`] : [];
@@ -62,6 +63,7 @@ function describe({ calls, unchecked }: CheckResult): string {
 
 function verdict(last: CheckedCall | undefined): string[] {
   if (last?.differs === undefined) return ["every reply and state was the same in both runs"];
+  if (last.differs === "network") return [networkWarning(last.method)];
   const what = last.differs === "reply" ? "gave different replies" : "left different states";
   return [
     `${last.method} is not deterministic: it ${what}`,

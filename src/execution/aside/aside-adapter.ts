@@ -5,7 +5,7 @@ import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
 import type { Call } from "../call.js";
 import type { Run } from "../handlers/run.js";
 import type { LoadedModule } from "../loading/read-module.js";
-import type { AsideReport } from "../processes/codecs.js";
+import type { RunReport } from "../processes/codecs.js";
 import { BackendEndedError } from "../sqlite/faults.js";
 import { guardedDatabase } from "../sqlite/guarded-database.js";
 import type { WriteConnection } from "../sqlite/write-connection.js";
@@ -22,7 +22,7 @@ interface Kept {
   /** Undefined once it has finished. */
   process: AsideProcess | undefined;
   /** What it has said, and waits to have its turn for. */
-  waiting: Exclude<AsideReport, { type: "free" }> | undefined;
+  waiting: RunReport | undefined;
 }
 
 /** The executor's run in progress, when it stands in for one that is aside. */
@@ -58,9 +58,13 @@ export class AsideAdapter implements StateAdapter {
     loaded: LoadedModule,
     private readonly connection: WriteConnection,
     private readonly paces: Paces,
+    usedNetwork: (method: string) => void,
   ) {
     this.#here = new SqliteAdapter(loaded, connection, () => this.reset());
-    this.#pool = new AsidePool(present(loaded.modulePath, "the module's path"), () => this.#poolChanged());
+    this.#pool = new AsidePool(present(loaded.modulePath, "the module's path"), {
+      changed: () => this.#poolChanged(),
+      usedNetwork,
+    });
   }
 
   start(call: Call, run: Run): void {

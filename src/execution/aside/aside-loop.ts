@@ -2,6 +2,7 @@ import { deserialize, serialize } from "node:v8";
 import { present } from "../../base/assert.js";
 import { payloadOf } from "../built-in/effects.js";
 import { type Handler, invoke } from "../handlers/invoke.js";
+import { watchNetwork } from "../handlers/network-use.js";
 import { currentRun, fence, interruption, liveCaller, Run } from "../handlers/run.js";
 import { containStrayErrors } from "../handlers/stray-errors.js";
 import { handlersIn } from "../loading/build-handlers.js";
@@ -26,6 +27,7 @@ class AsideLoop implements Loop<AsideCommand>, Line {
     private readonly host: LoopHost<AsideReport>,
   ) {
     containStrayErrors();
+    watchNetwork((method) => this.#report({ type: "usedNetwork", method }));
     giveWay(Niceness.longWork);
   }
 

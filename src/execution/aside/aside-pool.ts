@@ -1,13 +1,19 @@
 import { LIMITS } from "../../base/limits.js";
-import { ASIDE, type AsideCommand, type AsideReport } from "../processes/codecs.js";
+import { ASIDE, type AsideCommand, type AsideReport, type RunReport } from "../processes/codecs.js";
 import { HandlerProcess } from "../processes/handler-process.js";
 import { Supervisor } from "../processes/supervisor.js";
 
 /** The run that has a process to itself. */
 export interface Tenant {
-  reported(report: Exclude<AsideReport, { type: "free" }>): void;
+  reported(report: RunReport): void;
   /** The process is gone. With a message, it was the run's own code that ended it. */
   lost(message: string | undefined): void;
+}
+
+export interface PoolEvents {
+  /** A process is free, or one has ended. */
+  changed(): void;
+  usedNetwork(method: string): void;
 }
 
 /** A run that is given up is in nobody's way, and a new process costs about this much. */
@@ -28,7 +34,7 @@ export class AsideProcess {
 
   constructor(
     modulePath: string,
-    private readonly events: { freed(): void; ended(neverStarted: boolean): void },
+    private readonly events: Pick<PoolEvents, "usedNetwork"> & { freed(): void; ended(neverStarted: boolean): void },
   ) {
     this.supervisor = new Supervisor(new HandlerProcess(modulePath), {
       protocol: ASIDE,
@@ -72,6 +78,7 @@ export class AsideProcess {
   #reported(report: AsideReport): void {
     const tenant = this.#tenant;
     if (report.type === "free") this.#free();
+    else if (report.type === "usedNetwork") this.events.usedNetwork(report.method);
     else if (report.type === "ask" && tenant === undefined) this.answer(GIVEN_UP);
     else if (tenant !== undefined) {
       this.#awaitsAnswer = report.type === "ask";
@@ -103,10 +110,9 @@ export class AsidePool {
   #growth: NodeJS.Timeout | undefined;
   #failedAt = Number.NEGATIVE_INFINITY;
 
-  /** `changed`: a process is free, or one has ended. */
   constructor(
     private readonly modulePath: string,
-    private readonly changed: () => void,
+    private readonly events: PoolEvents,
   ) {}
 
   /** A process could not start a moment ago, so none is worth waiting for. */
@@ -148,11 +154,12 @@ export class AsidePool {
     const isComing = this.#count("starting") + this.#count("idle") > 0;
     if (isComing || this.isFailing || this.#processes.size >= LIMITS.asideProcesses) return;
     const process: AsideProcess = new AsideProcess(this.modulePath, {
-      freed: this.changed,
+      usedNetwork: this.events.usedNetwork,
+      freed: this.events.changed,
       ended: (neverStarted) => {
         this.#processes.delete(process);
         if (neverStarted) this.#failedAt = performance.now();
-        queueMicrotask(this.changed);
+        queueMicrotask(this.events.changed);
       },
     });
     this.#processes.add(process);

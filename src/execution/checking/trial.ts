@@ -15,6 +15,7 @@ const TIMEOUT_MS = 30_000;
 
 /** An execution without a group, which runs one request at a time. */
 export class Trial {
+  usedNetwork = false;
   #execution!: Execution;
   #stable = 0;
   #length = 0;
@@ -24,6 +25,7 @@ export class Trial {
   static async start(service: Service, stateFile: string, isolated: boolean): Promise<Trial> {
     const trial = new Trial();
     const onReports = (reports: readonly Report[]): void => {
+      trial.usedNetwork ||= reports.some(({ type }) => type === "usedNetwork");
       for (const report of reports) trial.#listener(report);
     };
     trial.#execution = await startExecution({ service, stateFile, isolated, onReports });

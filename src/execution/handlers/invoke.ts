@@ -3,6 +3,7 @@ import type { Metadata } from "@grpc/grpc-js";
 import { messageOf } from "../../base/errors.js";
 import { type Call, Code, failure } from "../call.js";
 import type { MethodDefinition } from "../loading/protos.js";
+import { namesNetwork } from "./network-use.js";
 import { hasStatusCode, Response } from "./response.js";
 import { RefusedError, type Run } from "./run.js";
 import { clientStreamingCall, type Exchange, serverStreamingCall, unaryCall } from "./server-calls.js";
@@ -13,12 +14,13 @@ export interface Handler {
   readonly handle: (call: unknown, callback?: unknown) => unknown;
   /** "either" is a wrapper such as `(...args) => inner(...args)`, which hides what it wraps. */
   readonly answersBy: "callback" | "return" | "either";
+  readonly namesNetwork?: boolean;
 }
 
 export function handlerOf(definition: MethodDefinition, method: Handler["handle"], self: unknown): Handler {
   const isWrapper = method.length === 0 && /^[^)]*\.\.\.|\barguments\b/.test(method.toString());
   const answersBy = method.length >= 2 ? "callback" : isWrapper ? "either" : "return";
-  return { definition, handle: method.bind(self), answersBy };
+  return { definition, handle: method.bind(self), answersBy, namesNetwork: namesNetwork(method) };
 }
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {

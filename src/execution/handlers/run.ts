@@ -80,6 +80,8 @@ export class Run {
   databaseMs = 0;
   databaseCalls = 0;
   lateCallbacks = 0;
+  /** It is a read, which only one replica runs. */
+  runsOnce = false;
   onAbort: (() => void) | undefined;
   /** Set by an adapter whose state can hold effects. */
   recordEffect: ((run: Run, name: string, payload: unknown) => string) | undefined;

@@ -30,4 +30,11 @@ export function containStrayErrors(): void {
     run.crash(failure(Code.unknown, error instanceof RefusedError ? error.message : "Unknown error"));
     return true;
   } as typeof process.emit;
+
+  // The request may be stable by then, and every replica would exit again each time that it replays it.
+  const { exit } = process;
+  process.exit = (code) => {
+    if ((currentRun()?.state ?? "running") === "running") return exit.call(process, code);
+    throw new RefusedError("process.exit() was ignored, because the request that called it had already ended");
+  };
 }

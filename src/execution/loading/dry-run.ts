@@ -58,7 +58,10 @@ function methodsOn(loaded: LoadedModule, stateFile: string): MethodDefinition[] 
 }
 
 function methodsOf(loaded: LoadedModule, connection: Connection): MethodDefinition[] {
-  return [...buildHandlers(loaded, connection).values()].map(({ definition }) => definition);
+  return [...buildHandlers(loaded, connection).values()].map(({ definition, namesNetwork }) => ({
+    ...definition,
+    namesNetwork,
+  }));
 }
 
 function warn(message: string): void {

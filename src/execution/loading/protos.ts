@@ -11,6 +11,8 @@ export interface MethodDefinition {
   readonly requestStream: boolean;
   readonly responseStream: boolean;
   readonly options: { readonly idempotency_level: string };
+  /** The text of its handler calls `fetch` or the like. */
+  readonly namesNetwork?: boolean;
   requestSerialize(message: unknown): Buffer;
   requestDeserialize(data: Buffer): unknown;
   responseSerialize(message: unknown): Buffer;

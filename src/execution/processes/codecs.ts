@@ -55,6 +55,7 @@ export const WRITER: Protocol<Command, WriterReport> = {
     executed: { version: uint, position: uint, reply: bytes, writes: uint, runMicros: uint },
     rerun: { serial: uint, priority: uint, how: oneOf("resumed", "repeated") },
     committed: { position: uint },
+    usedNetwork: { method: text },
     digestDue: { position: uint },
     recalled: { query: uint, reply: optional(bytes), forgotten: uint },
     fault: { message: text, corrupt: bool },
@@ -90,10 +91,14 @@ export type AsideReport =
   /** The thread waits for the answer. */
   | { readonly type: "ask"; readonly question: Buffer }
   | { readonly type: "finished"; readonly outcome: Outcome; readonly keepableMs: number }
+  | { readonly type: "usedNetwork"; readonly method: string }
   /** The run must be left to the writer. */
   | { readonly type: "unfit" }
   /** It has given up its run. */
   | { readonly type: "free" };
+
+/** What a run that is aside has to say to its own stand-in. */
+export type RunReport = Exclude<AsideReport, { type: "free" | "usedNetwork" }>;
 
 export const ASIDE: Protocol<AsideCommand, AsideReport> = {
   name: "aside",
@@ -106,6 +111,7 @@ export const ASIDE: Protocol<AsideCommand, AsideReport> = {
   output: union<AsideReport>({
     ask: { question: bytes },
     finished: { outcome: outcomeCodec, keepableMs: float },
+    usedNetwork: { method: text },
     unfit: {},
     free: {},
   }),

@@ -1,12 +1,12 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import type { Duplex } from "node:stream";
-import { decode, encode, uint } from "../../base/codec.js";
+import { decode, encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { packagePath } from "../../base/package-path.js";
 import { killGroup } from "../../base/process-group.js";
 import { Fd, FrameReader, framed } from "./frames.js";
 import { splitFlags, withoutPreloads } from "./node-flags.js";
-import { type Notice, noticeCodec, Tag } from "./outlet.js";
+import { type Notice, noticeCodec, type Stop, stopCodec, Tag } from "./outlet.js";
 import type { Launch } from "./process-main.js";
 
 export interface ProcessListener {
@@ -67,9 +67,9 @@ export class HandlerProcess {
     this.#pipe(Fd.output)?.write(framed(payload));
   }
 
-  /** Asks for the waiting output and a status, and that the run with this ticket stop. */
-  probe(stopTicket: number): void {
-    this.#pipe(Fd.probes)?.write(framed(encode(uint, stopTicket)));
+  /** Asks for the waiting output and a status, and repeats the last wish for a stop. */
+  probe(stop: Stop): void {
+    this.#pipe(Fd.probes)?.write(framed(encode(stopCodec, stop)));
   }
 
   async kill(): Promise<void> {

@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { getPriority, setPriority } from "node:os";
 
 /** Steps below the replica. Where cores are scarce, consensus must go first, and urgent calls before long work. */
-export const Niceness = { writer: 5, longWork: 10 } as const;
+export const Niceness = { writer: 3, longWork: 7 } as const;
 
 const NICEST = 19;
 /** Without privileges, Linux takes one such write in 100 ms from the whole machine. */

@@ -36,6 +36,10 @@ export interface Status extends Running {
   readonly cpuMicros: number;
 }
 
+/** Asks a run to stop, unless the thread has read more batches since, and so knows best. */
+export type Stop = Pick<Status, "ticket" | "batchesRead">;
+export const stopCodec = struct<Stop>({ ticket: uint, batchesRead: uint });
+
 /** What a handler process says of itself, between the output of its loop. */
 export type Notice =
   | ({ readonly type: "status" } & Status)
@@ -75,13 +79,14 @@ export const Cell = {
   batchesRead: 3,
   working: 4,
   littered: 5,
-  /** The parent wants the run with this ticket stopped. */
+  /** These two are the last Stop. */
   stopTicket: 6,
+  stopBatchesRead: 7,
   /** The parent has had to ask, so it is told when the next run starts. */
-  probed: 7,
-  lock: 8,
-  written: 9,
-  sent: 10,
+  probed: 8,
+  lock: 9,
+  written: 10,
+  sent: 11,
 } as const;
 
 const HEAD_BYTES = 128;

@@ -3,11 +3,11 @@
 import { Socket } from "node:net";
 import { setFlagsFromString } from "node:v8";
 import { Worker } from "node:worker_threads";
-import { decode, uint } from "../../base/codec.js";
+import { decode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { killGroup } from "../../base/process-group.js";
 import { Fd, FrameReader } from "./frames.js";
-import { Cell, Outlet } from "./outlet.js";
+import { Cell, Outlet, stopCodec } from "./outlet.js";
 
 export interface Launch {
   readonly modulePath: string;
@@ -51,7 +51,10 @@ process.on("uncaughtException", die);
 // A service manager may signal every process at once. The replica ends this one when it has drained.
 for (const signal of ["SIGTERM", "SIGINT"]) process.on(signal, () => {});
 probes.on("close", die).on("data", (chunk: Buffer) => {
-  for (const frame of frames.read(chunk)) Atomics.store(outlet.cells, Cell.stopTicket, decode(uint, frame));
+  for (const { ticket, batchesRead } of frames.read(chunk).map((frame) => decode(stopCodec, frame))) {
+    Atomics.store(outlet.cells, Cell.stopBatchesRead, batchesRead);
+    Atomics.store(outlet.cells, Cell.stopTicket, ticket);
+  }
   outlet.answerProbe();
 });
 

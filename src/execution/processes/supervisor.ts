@@ -1,6 +1,6 @@
 import { decode, encode } from "../../base/codec.js";
 import type { HandlerProcess } from "./handler-process.js";
-import { Holder, type Notice, type Running, type Status } from "./outlet.js";
+import { Holder, type Notice, type Running, type Status, type Stop } from "./outlet.js";
 import { unpackError } from "./packed-errors.js";
 import type { Protocol } from "./roles.js";
 
@@ -39,6 +39,8 @@ const STOPPING_SILENCE_MS = 1;
 const LONG_RUN_SILENCE_MS = 25;
 /** A run that has been asked to stop gets this much to reach the database or an await, however long it has had. */
 const REACTION_CPU_MS = 2;
+/** A process that has answered this many has had a core, so its other thread is blocked and not just held up. */
+const BLOCKED_PROBES = 20;
 /** Leftovers tidy up, so they get more time than a run. */
 const LEFTOVER_GRACE = new Map<number, Grace>([
   [Holder.aborted, { cpuMs: 100, waitMs: 500 }],
@@ -52,7 +54,7 @@ interface Sighting {
   readonly batchesRead: number;
   readonly cpuMs: number;
   probes: number;
-  inTheWay: { readonly at: number; readonly cpuMs: number } | undefined;
+  inTheWay: { readonly at: number; readonly cpuMs: number; readonly probes: number } | undefined;
 }
 
 /** Gives a handler process its role, sends it commands, and finds out when it no longer reads them. */
@@ -63,7 +65,7 @@ export class Supervisor<In, Out> {
   readonly #unread: (readonly In[])[] = [];
   #status: Status | undefined;
   #sighting: Sighting | undefined;
-  #stopTicket = 0;
+  #stop: Stop = { ticket: 0, batchesRead: 0 };
   #timer: NodeJS.Timeout | undefined;
   #timerMs: number | undefined;
   #state: "opening" | "serving" | "closing" | "ended" = "opening";
@@ -146,9 +148,9 @@ export class Supervisor<In, Out> {
     const status = this.#status;
     if (this.#state === "ended") return;
     if (status !== undefined && this.#isInTheWay(this.running)) {
-      const isNews = this.#stopTicket !== status.ticket;
-      this.#stopTicket = status.ticket;
-      if (isNews) this.process.probe(status.ticket);
+      const isNews = this.#stop.ticket !== status.ticket || this.#stop.batchesRead !== status.batchesRead;
+      this.#stop = status;
+      if (isNews) this.process.probe(status);
       this.#probeIn(STOPPING_SILENCE_MS);
     } else if (this.#unread.length === 0 && !status?.working && this.#state === "serving") {
       this.#probeIn(undefined);
@@ -164,7 +166,7 @@ export class Supervisor<In, Out> {
     if (delayMs === this.#timerMs) return;
     clearInterval(this.#timer);
     this.#timerMs = delayMs;
-    this.#timer = delayMs === undefined ? undefined : setInterval(() => this.process.probe(this.#stopTicket), delayMs);
+    this.#timer = delayMs === undefined ? undefined : setInterval(() => this.process.probe(this.#stop), delayMs);
   }
 
   /** Takes the answer to a probe. CPU time tells code that will not stop from code that the machine has held up. */
@@ -185,9 +187,11 @@ export class Supervisor<In, Out> {
     if (leftoverGrace === undefined ? !this.#isInTheWay(this.running) : this.#unread.length === 0) return;
     const now = performance.now();
     const grace = leftoverGrace ?? this.options.grace;
-    sighting.inTheWay ??= { at: now, cpuMs };
+    sighting.inTheWay ??= { at: now, cpuMs, probes: sighting.probes };
     const hasComputed = cpuMs - sighting.cpuMs >= grace.cpuMs && cpuMs - sighting.inTheWay.cpuMs >= REACTION_CPU_MS;
-    if (!hasComputed && now - sighting.inTheWay.at < grace.waitMs) return;
+    const hasBlocked =
+      now - sighting.inTheWay.at >= grace.waitMs && sighting.probes - sighting.inTheWay.probes >= BLOCKED_PROBES;
+    if (!hasComputed && !hasBlocked) return;
     const serial = holder === Holder.finished ? undefined : status.holderSerial;
     this.#stuck({ serial, inDatabase: inDatabase && holder === Holder.run });
   }

@@ -70,8 +70,7 @@ export class ThreadFence implements Fence {
   shield(): void {
     const run = this.#running;
     if (this.#depth === 0) {
-      const isStopped = Atomics.load(this.#cells, Cell.stopTicket) === this.#ticket;
-      if (isStopped && run !== undefined && run === this.#owners.at(-1)) {
+      if (this.#isAskedToStop() && run !== undefined && run === this.#owners.at(-1)) {
         run.abort();
         this.host.stopped();
         throw interruption();
@@ -89,6 +88,12 @@ export class ThreadFence implements Fence {
     if (run === undefined) return;
     run.databaseMs += performance.now() - this.#enteredAt;
     run.databaseCalls++;
+  }
+
+  #isAskedToStop(): boolean {
+    const cells = this.#cells;
+    if (Atomics.load(cells, Cell.stopTicket) !== this.#ticket) return false;
+    return Atomics.load(cells, Cell.stopBatchesRead) === Atomics.load(cells, Cell.batchesRead);
   }
 
   #publish(owner: Run | undefined): void {

@@ -109,6 +109,7 @@ export class ReadLoop {
       if (!this.#working) this.host.wake();
     };
     const run = new Run(read.call.method, read.circumstances, end);
+    run.runsOnce = true;
     this.#running = { read, run };
     if (read.long) this.host.startsLong?.();
     try {

@@ -50,6 +50,10 @@ export class ReadPool implements Readers {
     return () => this.#withdraw(read);
   }
 
+  isLong(method: string): boolean {
+    return this.#slotFor(method) === this.#long;
+  }
+
   /** Reads that are still waiting get an answer that lets the caller try another replica. */
   async close(): Promise<void> {
     this.#closed = true;

@@ -182,6 +182,8 @@ export class Driver implements Context {
       } else if (report.type === "rerun") {
         this.calls.reran(report.serial, report.how);
         this.host.observe(report);
+      } else if (report.type === "usedNetwork") {
+        this.host.observe(report);
       } else if (report.type === "restarted") {
         this.#release();
         this.feed.restarted(report.position);

@@ -21,7 +21,7 @@ export type DriverEvent =
   /** The only event that may come before the decision is on disk. */
   | { readonly type: "decided"; readonly instance: number; readonly decision: Decision; readonly applied: Applied }
   | { readonly type: "undone"; readonly entries: readonly Entry[] }
-  | Extract<Report, { type: "rerun" | "restarted" }>
+  | Extract<Report, { type: "rerun" | "restarted" | "usedNetwork" }>
   | { readonly type: "released"; readonly replies: readonly Released[] }
   /** Readiness, the coordinator or the members have changed. */
   | { readonly type: "viewChanged" }

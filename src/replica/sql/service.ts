@@ -27,7 +27,9 @@ export function withSql(service: Service, { sql }: Config): Service {
 /** Has queries run where they can be stopped. Returns a function that ends those processes. */
 export function startQueries(core: Core, entry: Entry): () => void {
   const pool = new QueryPool(core.options.directory.stateFile);
-  entry.readers.set(SQL_QUERY, pool);
+  entry.readers.set(SQL_QUERY, {
+    read: (...query) => (core.run?.execution?.walGate.before(pool) ?? pool).read(...query),
+  });
   core.on("run", (run) => run === undefined && pool.stop());
   return () => pool.stop();
 }
