@@ -47,6 +47,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
+      # So that the pod's first process collects those that a killed handler leaves behind.
+      shareProcessNamespace: true
       terminationGracePeriodSeconds: 15
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname

@@ -56,7 +56,7 @@ export function settingsSchema(baseDir: string) {
     execution: z
       .enum(["isolated", "inline"])
       .default("isolated")
-      .describe("Handlers run on a thread of their own (isolated) or on the replica's thread (inline)."),
+      .describe("Handlers run in processes of their own (isolated) or on the replica's thread (inline)."),
     initialState: path.optional().describe("A SQLite file that a new group starts from."),
     deadlineMs: milliseconds.default(30_000).describe("A request that is not stable after this long is removed."),
     voting: z.boolean().default(false).describe("Release a reply only when a majority produced the same bytes."),
