@@ -11,7 +11,7 @@ export const pick = (random, items) => items[Math.floor(random() * items.length)
 
 /** Runs the callers, and counts what became of their calls. */
 export class Callers {
-  counts = { answered: 0, writes: 0, notRun: 0, unknown: 0, rollbacks: 0 };
+  counts = { answered: 0, writes: 0, notRun: 0, unknown: 0, rollbacks: 0, resumed: 0, repeated: 0 };
   failures = {};
   #loops = [];
   #stopping = false;
@@ -67,6 +67,8 @@ export class Callers {
   #answered({ trailers }, { options }) {
     this.counts.answered++;
     if (options.idempotency_level !== "NO_SIDE_EFFECTS") this.counts.writes++;
-    this.counts.rollbacks += Number(/rollbacks=(\d+)/.exec(trailers["eropsar-timing"])?.[1] ?? 0);
+    for (const [, name, count] of String(trailers["eropsar-timing"]).matchAll(/(rollbacks|resumed|repeated)=(\d+)/g)) {
+      this.counts[name] += Number(count);
+    }
   }
 }

@@ -1,5 +1,5 @@
 import { randomInt } from "node:crypto";
-import { writeFileSync } from "node:fs";
+import { readdirSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { program } from "commander";
@@ -15,6 +15,10 @@ import { Shoppers } from "./shoppers.js";
 const WRITES_PER_FAULT = 20;
 const OVERTIME_SECONDS = 120;
 const LONG_RUN_SECONDS = 300;
+const MAX_DISK_MB = 512;
+/** The troublemaker's handlers cause these. */
+const EXPECTED_ERRORS =
+  /the executor died and is being replaced: .*exit code 1|chaos.Registers\/Write.*(differ|agree)|agree.*chaos.Registers\/Write/;
 
 const options = program
   .name("npm run chaos --")
@@ -46,6 +50,16 @@ const elapsedSeconds = () => (performance.now() - startedAt) / 1000;
 const faults = [];
 const problems = [];
 let longestRecoveryMs = 0;
+
+let largestDiskMb = 0;
+setInterval(() => {
+  for (const id of cluster.ids) {
+    const sizes = readdirSync(cluster.dataOf(id)).map(
+      (name) => statSync(cluster.dataOf(id, name), { throwIfNoEntry: false })?.size ?? 0,
+    );
+    largestDiskMb = Math.max(largestDiskMb, Math.round(sizes.reduce((sum, size) => sum + size, 0) / 1e6));
+  }
+}, 500).unref();
 
 function progress(when) {
   const goal = callers.counts.writes + WRITES_PER_FAULT;
@@ -84,6 +98,7 @@ async function strike() {
 
 async function check() {
   await cluster.ready();
+  await until("every kind of trouble was sent", () => !Object.values(registers.troubles).includes(0));
   await progress("at the end");
   await callers.stop();
   await registers.readEverywhere(cluster);
@@ -92,13 +107,14 @@ async function check() {
   if (!verification.equal) problems.push(`the replicas differ: ${JSON.stringify(verification)}`);
   // A replica that diverged and rebuilt itself would end equal.
   for (const [id, lines] of cluster.output) {
-    const complaint = lines.find((line) => /"level":(50|60|"error"|"fatal")/.test(line));
+    const complaint = lines.find((line) => /"level":(50|60|"error"|"fatal")/.test(line) && !EXPECTED_ERRORS.test(line));
     if (complaint !== undefined) problems.push(`replica ${id} logged an error: ${complaint}`);
   }
   const { writes, rollbacks } = callers.counts;
   const leastWrites = Math.max(options.faults, options.seconds) * WRITES_PER_FAULT;
   if (faults.length < options.faults) problems.push(`too few faults: ${faults.length} of ${options.faults}`);
   if (writes < leastWrites) problems.push(`too little load: ${writes} of ${leastWrites} writes`);
+  if (largestDiskMb > MAX_DISK_MB) problems.push(`a data directory reached ${largestDiskMb} MB`);
   if (rollbacks === 0 && cluster.config.priority.interrupt) problems.push("no call was rolled back");
 }
 
@@ -114,7 +130,9 @@ const result = {
   seconds: Math.round(elapsedSeconds()),
   faults: faults.length,
   kinds: Object.fromEntries(Object.keys(FAULTS).map((name) => [name, faults.filter((f) => f.kind === name).length])),
+  troubles: registers.troubles,
   longestRecoveryMs,
+  largestDiskMb,
   calls: callers.counts,
   failedAttempts: callers.failures,
   checkedCalls: registers.history.length,

@@ -2,14 +2,21 @@ import { fileURLToPath } from "node:url";
 import { INITIAL_VALUE, violationsIn } from "../linearizability/checker.js";
 import { call, serviceClient } from "../support/cluster.js";
 import { PRIORITIES, pick } from "./callers.js";
+import { CARELESS, FATAL, SLOW } from "./troubles.mjs";
 
 const Client = serviceClient(fileURLToPath(new URL("registers.proto", import.meta.url)), "chaos.Registers");
 const KEYS = ["w", "x", "y", "z"];
 const METHODS = { read: "Read", write: "Write", cas: "CompareAndSet" };
 
-/** Twelve callers who read, write and compare-and-set a few registers, and the history of what they saw. */
+export const TROUBLES = [...Object.keys(SLOW), ...Object.keys(CARELESS), ...Object.keys(FATAL)];
+const TROUBLE_EVERY_MS = 1000;
+
+/** Callers who read, write and compare-and-set a few registers, and the history of what they saw. */
 export class Registers {
   history = [];
+  /** How often each was sent. */
+  troubles = Object.fromEntries(TROUBLES.map((name) => [name, 0]));
+  #survivors = [];
   #lastSeen = new Map();
   #values = 0;
 
@@ -17,18 +24,30 @@ export class Registers {
     for (const clientId of Object.keys(PRIORITIES)) {
       for (const intercepted of [true, true, false, false]) {
         const pauseMs = clientId === "urgent" ? 60 : 25;
-        callers.add({ Client, clientId, intercepted, random, pauseMs }, (send) => this.#act(send, clientId, random));
+        callers.add({ Client, clientId, intercepted, random, pauseMs }, (send) => {
+          const isSlow = clientId === "idle" && random() < 0.3;
+          const trouble = !isSlow ? "" : pick(random, ["await", "await", "await", "await", "long await", "compute"]);
+          return this.#act(send, clientId, random, pick(random, ["read", "read", "write", "write", "cas"]), trouble);
+        });
       }
     }
+    let turn = 0;
+    const troublemaker = { Client, clientId: "idle", intercepted: false, random, pauseMs: TROUBLE_EVERY_MS };
+    callers.add(troublemaker, (send) => this.#act(send, "idle", random, "write", TROUBLES[turn++ % TROUBLES.length]));
+    const reporter = { ...troublemaker, intercepted: true, pauseMs: 10 };
+    callers.add(reporter, (send) => this.#act((_, request) => send("Report", request), "idle", random, "read", ""));
   }
 
-  async #act(send, clientId, random) {
-    const [key, kind] = [pick(random, KEYS), pick(random, ["read", "read", "write", "write", "cas"])];
+  async #act(send, clientId, random, kind, trouble) {
+    const key = pick(random, KEYS);
     const change = { value: `v${this.#values++}`, expected: this.#lastSeen.get(key) ?? INITIAL_VALUE };
     const fields = { key, ...{ read: {}, write: { value: change.value }, cas: change }[kind] };
-    const workMs = clientId === "idle" && random() < 0.3 ? 8 : 0;
+    const padding = Buffer.alloc(trouble === "large request" ? 2 ** 20 : 0);
+    if (trouble !== "" && kind !== "read") this.troubles[trouble]++;
     const start = performance.now();
-    const { reply, mayHaveRun } = await send(METHODS[kind], { ...fields, workMs });
+    const { reply, mayHaveRun } = await send(METHODS[kind], { ...fields, trouble, padding });
+    // It stays out of the history too.
+    if (trouble in FATAL) return reply && this.#survivors.push(`a call was answered despite: ${trouble}`);
     // A call that is said not to have run stays out, so the checker objects if its value ever shows.
     if (mayHaveRun) this.history.push({ ...fields, kind, start, end: Infinity });
     if (reply === undefined) return;
@@ -49,6 +68,7 @@ export class Registers {
   }
 
   problems() {
-    return violationsIn(this.history).map((violation) => `not linearizable: ${JSON.stringify(violation)}`);
+    const violations = violationsIn(this.history).map((violation) => `not linearizable: ${JSON.stringify(violation)}`);
+    return [...violations, ...this.#survivors];
   }
 }
