@@ -55,7 +55,7 @@ export function narrate(core: Core): void {
     } else if (event.type === "disagreement" && performance.now() - disagreedAt > DISAGREEMENT_EVERY_MS) {
       disagreedAt = performance.now();
       const { position, method } = event.difference;
-      const what = method === undefined ? "the state" : `the reply to ${method}`;
+      const what = method === undefined ? "the state" : `the reply to ${method}, or its writes,`;
       logger.error({ position, method }, `no majority agrees on ${what} at position ${position}; run eropsar check`);
     }
   });

@@ -17,6 +17,7 @@ const gateOf = (id) => join(cluster.folder, `gate-${id}`);
 const start = (id) => cluster.start(id, { env: { LEDGER_GATE: gateOf(id) } });
 const append = (id, text) => call(cluster.plainClient(id), "Append", { text });
 const outcomeOf = (error) => error.metadata.get("eropsar-outcome")[0];
+const named = (id) => Metadata.fromHttp2Headers({ "eropsar-client-id": "ann", "eropsar-request-id": id });
 const page = (id, path) => fetch(`http://${cluster.replica(id).httpAddress}${path}`).then((answer) => answer.text());
 
 beforeAll(async () => {
@@ -46,9 +47,7 @@ test.each(["pid", "hidden pid"])(
 test("a ticket that is said not to have run never does, though its replica was cut off with the request", async () => {
   const coordinator = await cluster.coordinator();
   const cutOff = cluster.ids.find((id) => id !== coordinator);
-  const metadata = new Metadata();
-  metadata.set("eropsar-client-id", "ann");
-  metadata.set("eropsar-request-id", "late");
+  const metadata = named("late");
   const client = cluster.plainClient(cutOff);
   await call(client, "List");
   await cluster.freeze(cutOff);
@@ -63,6 +62,21 @@ test("a ticket that is said not to have run never does, though its replica was c
   await cluster.freeze(cutOff, false);
   await append(cutOff, "after");
   expect(await linesOf(client)).not.toContain("late");
+  await cluster.ready();
+});
+
+test("a ticket waits for an executor that has died to run its request again", async () => {
+  const client = cluster.plainClient("c");
+  const metadata = named("replayed");
+  // The request that follows it at once keeps it from being committed.
+  await submit(client, "Append", { text: "blocker", workMs: 300 });
+  const ticket = await submit(client, "Append", { text: "replayed" }, { metadata });
+  await submit(client, "Append", { text: "fragile" });
+  const reply = await fetchReply(client, "Append", ticket, { metadata });
+  writeFileSync(gateOf("c"), "");
+  const fetched = sleep(200).then(() => fetchReply(client, "Append", ticket, { metadata }));
+  await Promise.race([fetched, sleep(2000)]).finally(() => rmSync(gateOf("c")));
+  expect(await fetched).toEqual(reply);
   await cluster.ready();
 });
 

@@ -146,10 +146,9 @@ export class Calls {
   }
 
   /** A fetch is about to say that these did not run, so no submission of theirs that is still here may leave. */
-  fenced(keys: readonly number[]): void {
+  fenced(keys: ReadonlySet<number>): void {
     for (const waiter of this.#open.all()) {
-      if (waiter.options.await === "admission" && keys.includes(keyOfRequest(waiter.request)))
-        this.refuse(waiter, FENCED);
+      if (waiter.options.await === "admission" && keys.has(keyOfRequest(waiter.request))) this.refuse(waiter, FENCED);
     }
   }
 

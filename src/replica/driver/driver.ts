@@ -346,7 +346,7 @@ export class Driver implements Context {
 
     const wasOpen = this.session.open;
     this.session.acknowledge(this.#now, applied.fenced !== undefined);
-    if (applied.fenced !== undefined) this.calls.fenced(applied.fenced);
+    if (applied.fenced !== undefined) this.calls.fenced(new Set(applied.fenced));
     if (!wasOpen && this.session.open && !this.consensus.trusted) this.consensus.trust();
     this.host.wake();
   }

@@ -12,7 +12,7 @@ import { stopping, timedOut, unplaced } from "./refusals.js";
 
 export type Ticket = RequestName & { readonly floor: number };
 
-const LOOK_EVERY_MS = 20;
+const POLL_MS = 20;
 /** A repeat of a finished request may be in History too, so the table is asked about those as well, if less often. */
 const RECALL_PENDING_EVERY_MS = 1000;
 /** A fence makes every replica send its undecided calls again, so they need time to get through between two. */
@@ -61,7 +61,7 @@ export function keyOfRequest({ clientId, body }: Request): number {
 export class Tickets {
   readonly #fetches = new Set<Fetch>();
   #look: Look | undefined;
-  #lookAt = 0;
+  #pollAt = 0;
   /** Infinity while a fence is on its way. */
   #fenceAt = 0;
   /**
@@ -88,7 +88,7 @@ export class Tickets {
     const giveUpAt = host.now() + timeoutMs;
     const fetch: Fetch = { ticket, key, giveUpAt, answer, stage: "sought", askedAt: Number.NEGATIVE_INFINITY };
     this.#fetches.add(fetch);
-    this.#lookAt = 0;
+    this.#pollAt = 0;
     host.wake();
     return () => void this.#fetches.delete(fetch);
   }
@@ -109,25 +109,25 @@ export class Tickets {
   }
 
   step(now: number): void {
+    if (this.#look) this.#recall(this.#look, now);
+    if (this.#fetches.size === 0 || now < this.#pollAt) return;
+    this.#pollAt = now + POLL_MS;
     for (const fetch of this.#fetches) {
       if (now >= fetch.giveUpAt)
         this.#refuse(fetch, timedOut(this.context.consensus.coordinator !== undefined, "unknown"));
     }
-    if (this.#look) this.#recall(this.#look, now);
-    if (this.#fetches.size === 0) return;
     if (now >= this.#fenceAt) this.#fence();
-    if (this.#look === undefined && now >= this.#lookAt) this.#startLook(now);
+    if (this.#look === undefined) this.#startLook();
   }
 
   stop(): void {
     for (const fetch of this.#fetches) this.#refuse(fetch, stopping("unknown"));
   }
 
-  #startLook(now: number): void {
+  #startLook(): void {
     const fetches = [...this.#fetches].map((fetch) => ({ fetch, fenced: fetch.stage === "fenced" }));
     const look: Look = { fetches, found: undefined };
     this.#look = look;
-    this.#lookAt = now + LOOK_EVERY_MS;
     this.barrier.wait(() => {
       const { gep, unstable } = this.context.schedule.history;
       const clients = new Set(fetches.map(({ fetch }) => fetch.ticket.clientId));
@@ -177,7 +177,7 @@ export class Tickets {
       decided: (now) => {
         for (const fetch of fetches) fetch.stage = "fenced";
         this.#fenceAt = now + FENCE_EVERY_MS;
-        this.#lookAt = now;
+        this.#pollAt = now;
       },
     });
   }

@@ -1,6 +1,6 @@
 /**
  * Bugs to plant, one at a time, in a copy of the source. The simulator must catch each, unless it names a `test`,
- * which must then fail. Those are the thesis's algorithms as printed.
+ * which must then fail. Those are too rare for the seeds, or are the thesis's algorithms as printed.
  */
 export const BUGS = [
   {
@@ -173,6 +173,7 @@ export const BUGS = [
   },
   {
     name: "a result is waived without asking the others",
+    test: "is not given up while the third may have it",
     file: "replica/driver/divergence.ts",
     right: "peer?.differs === true &&",
     wrong: "peer === undefined ||",
@@ -185,12 +186,14 @@ export const BUGS = [
   },
   {
     name: "a fetch asks an executor that is still replaying",
+    test: "is found just after the executor has started again",
     file: "replica/driver/tickets.ts",
     right: "scheduler.verified < found.gep",
     wrong: "scheduler.released < found.gep",
   },
   {
     name: "a fetch knows nothing of repeats",
+    test: "of a repeat is forgotten",
     file: "replica/driver/tickets.ts",
     right: " || (forgotten > 0 && mayHaveRepeated)",
     wrong: "",
@@ -204,7 +207,7 @@ export const BUGS = [
   {
     name: "a fenced submission is sent again",
     file: "replica/driver/driver.ts",
-    right: "this.calls.fenced(applied.fenced);",
+    right: "this.calls.fenced(new Set(applied.fenced));",
     wrong: ";",
   },
   {

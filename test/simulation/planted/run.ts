@@ -3,6 +3,7 @@ import { runSimulator } from "../bundle.js";
 import { BUGS, planting } from "./bugs.js";
 
 const MOST_SEEDS = "10000";
+const TESTS = ["test/agreement/consensus", "test/scheduling/thesis", "test/simulation/statuses"];
 
 async function caughtBySimulator(bug) {
   const { stdout } = await runSimulator(["--seeds", MOST_SEEDS], { edit: planting(bug), capture: true });
@@ -13,7 +14,7 @@ async function caughtByTest(bug) {
   const plant = { name: "plant", enforce: "pre", transform: (source, path) => planting(bug)(path, source) };
   const options = { watch: false, reporters: [{}], testNamePattern: bug.test };
   const vitest = await createVitest("test", options, { plugins: [plant] });
-  const { testModules } = await vitest.start(["test/agreement/consensus", "test/scheduling/thesis"]);
+  const { testModules } = await vitest.start(TESTS);
   await vitest.close();
   const [failed] = testModules.flatMap(({ children }) => [...children.allTests("failed")]);
   return failed && `fails "${failed.fullName}"`;
