@@ -27,7 +27,8 @@ groups:
         expr: eropsar_execution_lag_seconds > 30
         for: 1m
         labels: { severity: critical }
-        annotations: { summary: "{{ $labels.replica }} of {{ $labels.group }} does not finish work that the others have" }
+        annotations:
+          { summary: "{{ $labels.replica }} of {{ $labels.group }} does not finish work that the others have" }
 
       - alert: EropsarCoordinatorFlapping
         expr: max by (group) (changes(eropsar_round[10m])) > 5

@@ -16,7 +16,7 @@ import {
   replyCodec,
 } from "./call.js";
 import type { Machine } from "./machine.js";
-import type { Command, Job, Report, RequestName } from "./protocol.js";
+import type { BackOff, Command, Job, Report, RequestName } from "./protocol.js";
 import {
   checksumOfMessages,
   ReplyTable,
@@ -94,8 +94,8 @@ export class Executor {
   /** The job in progress, if it was undone before and that is not reported yet. */
   #rerun: Job | undefined;
   /** By serial. */
-  readonly #quietMs = new Map<number, number>();
-  #backingOff: { readonly job: Job; readonly position: number; readonly since: number } | undefined;
+  readonly #backOffs = new Map<number, BackOff>();
+  #backingOff: { readonly serial: number; readonly position: number; readonly since: number } | undefined;
   #awaitsDigest = false;
   #carefulJobs: number;
   #resuming = false;
@@ -192,8 +192,8 @@ export class Executor {
     } else if (command.type === "digestStarted") {
       if (command.position === this.#committed) this.#awaitsDigest = false;
     } else if (command.type === "backOff") {
-      if (!this.#quietMs.has(command.serial)) this.#undone.add(command.serial);
-      this.#quietMs.set(command.serial, command.quietMs);
+      if (!this.#backOffs.has(command.serial)) this.#undone.add(command.serial);
+      this.#backOffs.set(command.serial, command);
     } else {
       const reply = this.#recall(command);
       this.host.report({ type: "recalled", query: command.query, reply, forgotten: this.#table.forgotten });
@@ -264,18 +264,18 @@ export class Executor {
 
   /** How much longer the next job must wait, if it would only be stopped by force again. */
   #backOffMs(next: Job | undefined, now: number): number {
-    const quietMs = next === undefined || this.#quietMs.size === 0 ? 0 : (this.#quietMs.get(next.serial) ?? 0);
-    const position = this.#lep + 1;
-    // Nothing can overtake one that is stable, or that History has put before more urgent ones.
-    const isSafe = (job: Job): boolean =>
-      position <= this.#stable ||
-      this.#jobs.slice(this.#started.length).some(({ priority }) => priority < job.priority);
+    const backOff = next === undefined || this.#backOffs.size === 0 ? undefined : this.#backOffs.get(next.serial);
     const last = this.#backingOff;
     this.#backingOff = undefined;
-    if (next === undefined || quietMs === 0 || isSafe(next)) return 0;
-    const since = last?.job.serial === next.serial && last.position === position ? last.since : now;
-    if (now < since + quietMs) this.#backingOff = { job: next, position, since };
-    return since + quietMs - now;
+    if (next === undefined || backOff === undefined) return 0;
+    if (!backOff.inDatabase && this.machine.canSetAside?.(methodOf(next.body))) return 0;
+    // Nothing can overtake one that is stable, or that History has put before more urgent ones.
+    const position = this.#lep + 1;
+    const behind = this.#jobs.slice(this.#started.length);
+    if (position <= this.#stable || behind.some(({ priority }) => priority < next.priority)) return 0;
+    const since = last?.serial === next.serial && last.position === position ? last.since : now;
+    if (now < since + backOff.quietMs) this.#backingOff = { serial: next.serial, position, since };
+    return since + backOff.quietMs - now;
   }
 
   /** A more urgent reader must not wait for the commit that a running handler holds up. */

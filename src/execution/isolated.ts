@@ -7,7 +7,7 @@ import type { HandlerProcess } from "./processes/handler-process.js";
 import type { Running } from "./processes/outlet.js";
 import type { Spare } from "./processes/spare.js";
 import { type Obstacle, Supervisor } from "./processes/supervisor.js";
-import type { Command, Report } from "./protocol.js";
+import type { BackOff, Command, Report } from "./protocol.js";
 import type { WriterSettings } from "./writer-role.js";
 
 /** About what a change of writers takes. Code that ends sooner is better waited for. */
@@ -28,8 +28,8 @@ export class IsolatedExecutor implements RunningExecutor {
   #stable = 0;
   #committed = 0;
   #slow: readonly SlowKind[] = [];
-  /** By serial, the quiet that each request needs which has cost a writer. */
-  readonly #quietMs = new Map<number, number>();
+  /** By serial, the requests that have cost a writer. */
+  readonly #backOffs = new Map<number, BackOff>();
   #closed = false;
 
   static async start(
@@ -101,12 +101,12 @@ export class IsolatedExecutor implements RunningExecutor {
     try {
       await this.#writer.kill();
       if (this.#closed) return;
-      const process = this.spare.take(() => this.send(this.#backOffs(0)));
+      const process = this.spare.take(() => this.#sendBackOffs(0));
       const stubborn = inDatabase ? undefined : serial;
       // Leftovers come back with the request that left them, unless that is committed before they get to run.
       const careful = serial === undefined;
       this.#writer = this.#supervise(process, { ...this.settings, slow: this.#slow, stubborn, careful, checked: true });
-      this.#writer.send(this.#backOffs(SPARE_WAIT_MS));
+      this.#sendBackOffs(SPARE_WAIT_MS);
       const position = await this.#writer.opened;
       if (this.#closed) return;
       [this.#committed, this.#stable, this.#replacing] = [position, position, undefined];
@@ -116,19 +116,14 @@ export class IsolatedExecutor implements RunningExecutor {
     }
   }
 
-  /** Code outside SQL gets one more try at once, since it now runs aside if it can. */
   #noteCost(serial: number, inDatabase: boolean): void {
-    const last = this.#quietMs.get(serial);
-    const isFirstTry = last === undefined && !inDatabase;
-    this.#quietMs.set(serial, isFirstTry ? 0 : Math.min(2 * (last ?? 0) || FIRST_QUIET_MS, LONGEST_QUIET_MS));
-    if (this.#quietMs.size > REMEMBERED_REQUESTS) this.#quietMs.delete(Math.min(...this.#quietMs.keys()));
+    const quietMs = Math.min(2 * (this.#backOffs.get(serial)?.quietMs ?? 0) || FIRST_QUIET_MS, LONGEST_QUIET_MS);
+    this.#backOffs.set(serial, { type: "backOff", serial, quietMs, inDatabase });
+    if (this.#backOffs.size > REMEMBERED_REQUESTS) this.#backOffs.delete(Math.min(...this.#backOffs.keys()));
   }
 
-  #backOffs(leastMs: number): Command[] {
-    return Array.from(this.#quietMs, ([serial, quietMs]) => ({
-      type: "backOff",
-      serial,
-      quietMs: quietMs && Math.max(quietMs, leastMs),
-    }));
+  #sendBackOffs(leastMs: number): void {
+    const backOffs = [...this.#backOffs.values()];
+    this.#writer.send(backOffs.map((backOff) => ({ ...backOff, quietMs: Math.max(backOff.quietMs, leastMs) })));
   }
 }

@@ -46,6 +46,8 @@ export interface Machine {
   run(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): void;
   /** Undoes the last `runs` runs. One that is in progress counts, is aborted, and never calls `done`. */
   undo(runs: number): void;
+  /** A slow run of this method could be left where it is, and would not have to be stopped. */
+  canSetAside?(method: string): boolean;
   /** This request will not be run again, so nothing need be kept of its runs. */
   forget?(serial: number): void;
   /** No run so far will be undone, so their checkpoints can go. No run is in progress. */

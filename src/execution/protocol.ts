@@ -15,6 +15,14 @@ export interface RequestName {
   readonly messages: number;
 }
 
+/** A request was stopped by force. If that could happen again, it starts only after it has been next for `quietMs`. */
+export interface BackOff {
+  readonly type: "backOff";
+  readonly serial: number;
+  readonly quietMs: number;
+  readonly inDatabase: boolean;
+}
+
 /** From the scheduler to the executor. */
 export type Command =
   /** History from position `from` on is now `serials`. `jobs` has those that the replaced part did not hold. */
@@ -31,8 +39,7 @@ export type Command =
   | { readonly type: "commit"; readonly position: number; readonly priority: number }
   /** The digest at this position has its own view of the state, so commits may follow. */
   | { readonly type: "digestStarted"; readonly position: number }
-  /** This request was stopped by force. It starts again only after it has been next for `quietMs`. */
-  | { readonly type: "backOff"; readonly serial: number; readonly quietMs: number }
+  | BackOff
   /** Asks for a stored reply of a stable request. */
   | ({ readonly type: "recall"; readonly query: number } & RequestName);
 

@@ -59,6 +59,10 @@ export class StateMachine implements Machine {
     this.adapter.rolledBack();
   }
 
+  canSetAside(method: string): boolean {
+    return this.adapter.canSetAside?.(method) === true;
+  }
+
   forget(serial: number): void {
     this.adapter.forget?.(serial);
   }

@@ -11,6 +11,7 @@ function notingExecutor(options = {}) {
     load: () => ({ position: 0, forgotten: 0, chunks: [] }),
     run: ({ method }, _circumstances, answer) => answer(done.push(method) && success()),
     undo: () => done.push("undo"),
+    canSetAside: (method) => method === "costly",
     settle() {},
     commit: () => done.push("commit"),
   };
@@ -43,7 +44,7 @@ test("a commit that is merely due waits for a digest to start, and requests do n
 
 describe("a request that has cost a writer", () => {
   const costly = job(1, "costly", 9);
-  const backOff = { type: "backOff", serial: 1, quietMs: 200 };
+  const backOff = { type: "backOff", serial: 1, quietMs: 200, inDatabase: true };
 
   test("starts after a quiet time, which each more urgent request begins anew", () => {
     const at = notingExecutor();
@@ -51,6 +52,12 @@ describe("a request that has cost a writer", () => {
     expect(at(150, history(1, job(2, "urgent"), costly), stable(1))).toEqual(["urgent"]);
     expect(at(349)).toEqual(["commit"]);
     expect(at(350)).toEqual(["costly"]);
+  });
+
+  test("does not wait if it was busy outside SQL, unless it cannot run aside", () => {
+    const computed = { ...backOff, inDatabase: false };
+    expect(notingExecutor()(0, computed, history(1, costly))).toEqual(["costly"]);
+    expect(notingExecutor()(0, computed, history(1, job(1, "processor", 9)))).toEqual([]);
   });
 
   test("does not wait once nothing can overtake it", () => {

@@ -12,6 +12,7 @@ export interface StateAdapter {
   readonly resumed?: boolean;
   /** The run has finished or was aborted. The connection does not know yet. */
   ended?(run: Run): void;
+  canSetAside?(method: string): boolean;
   /** Nothing that is kept of this request will be needed. */
   forget?(serial: number): void;
   /** The state file has gone back to before some runs, so a copy of the state elsewhere is out of date. */

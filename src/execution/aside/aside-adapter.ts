@@ -83,6 +83,13 @@ export class AsideAdapter implements StateAdapter {
     this.paces.observe(run, keepableMsOf(run), run.state === "aborted");
   }
 
+  canSetAside(method: string): boolean {
+    if (this.#unfit.has(method) || this.#pool.isFailing || !this.#here.isServiceMethod(method)) return false;
+    if (this.connection.statefulFunctions.size === 0) return true;
+    const schema = this.connection.statement("SELECT sql FROM sqlite_schema WHERE sql NOT NULL").pluck().all();
+    return (schema as string[]).every((sql) => this.#isFit(sql));
+  }
+
   rolledBack(): void {}
 
   forget(serial: number): void {
@@ -103,24 +110,17 @@ export class AsideAdapter implements StateAdapter {
 
   #startAfresh(call: Call, run: Run): void {
     const slowMs = this.paces.slowMsOf(run);
-    const goesAside = slowMs > 0 && this.#canGoAside(call.method);
+    const goesAside = slowMs > 0 && this.canSetAside(call.method);
     const process = goesAside ? this.#pool.take() : undefined;
     if (process !== undefined) {
       this.#launch(this.#beginTurn(call, run, undefined), process);
-    } else if (goesAside && slowMs >= WAITS_FOR_PROCESS_MS && !this.#pool.isFailing) {
+    } else if (goesAside && slowMs >= WAITS_FOR_PROCESS_MS) {
       this.#beginTurn(call, run, undefined);
       if (this.#pool.isFull) this.#makeRoom();
     } else {
       this.#turn = undefined;
       this.#here.start(call, run);
     }
-  }
-
-  #canGoAside(method: string): boolean {
-    if (this.#unfit.has(method) || !this.#here.isServiceMethod(method)) return false;
-    if (this.connection.statefulFunctions.size === 0) return true;
-    const schema = this.connection.statement("SELECT sql FROM sqlite_schema WHERE sql NOT NULL").pluck().all();
-    return (schema as string[]).every((sql) => this.#isFit(sql));
   }
 
   /** A function of the service's may share variables with the handler, and here it would see those of another. */

@@ -89,6 +89,8 @@ export class Trial {
       this.#listener = (report) => {
         const value = pick(report);
         if (value !== undefined) resolve(value);
+        if (report.type === "restarted")
+          reject(new UserError(`${what}: code that an earlier call left running did not stop`));
         if (report.type === "fault" || report.type === "crashed") reject(new UserError(`${what}: ${report.message}`));
       };
     });

@@ -48,7 +48,7 @@ export const WRITER: Protocol<Command, WriterReport> = {
       commit: { position: uint, priority: uint },
       recall: { query: uint, clientId: text, requestId: text, method: text, messages: uint },
       digestStarted: { position: uint },
-      backOff: { serial: uint, quietMs: uint },
+      backOff: { serial: uint, quietMs: uint, inDatabase: bool },
     }),
   ),
   output: union<WriterReport>({
