@@ -9,7 +9,8 @@ const KEYS = ["w", "x", "y", "z"];
 const METHODS = { read: "Read", write: "Write", cas: "CompareAndSet" };
 
 export const TROUBLES = [...Object.keys(SLOW), ...Object.keys(CARELESS), ...Object.keys(FATAL)];
-const TROUBLE_EVERY_MS = 1000;
+/** Once each has been sent. Some hold up the writes for a second, and the other faults need writes to strike at. */
+const TROUBLE_EVERY_MS = 4000;
 
 /** Callers who read, write and compare-and-set a few registers, and the history of what they saw. */
 export class Registers {
@@ -32,8 +33,13 @@ export class Registers {
       }
     }
     let turn = 0;
-    const troublemaker = { Client, clientId: "idle", intercepted: false, random, pauseMs: TROUBLE_EVERY_MS };
-    callers.add(troublemaker, (send) => this.#act(send, "idle", random, "write", TROUBLES[turn++ % TROUBLES.length]));
+    const troublemaker = { Client, clientId: "idle", intercepted: false, random, pauseMs: 300 };
+    let dueAt = 0;
+    callers.add(troublemaker, async (send) => {
+      if (turn >= TROUBLES.length && performance.now() < dueAt) return;
+      await this.#act(send, "idle", random, "write", TROUBLES[turn++ % TROUBLES.length]);
+      dueAt = performance.now() + TROUBLE_EVERY_MS;
+    });
     const reporter = { ...troublemaker, intercepted: true, pauseMs: 10 };
     callers.add(reporter, (send) => this.#act((_, request) => send("Report", request), "idle", random, "read", ""));
   }
