@@ -65,7 +65,7 @@ function isDump(statements: readonly Statement[]): boolean {
   const opening = statements.findIndex((statement) => verbOf(statement) !== "pragma");
   const keysOff = statements.slice(0, opening).some((pragma) => wordsOf(pragma, 4) === "pragma foreign_keys = off");
   const adds = (statement: Statement): boolean =>
-    /^(create|insert|analyze|pragma|commit|rollback)$/.test(verbOf(statement)) || namesOwnTable(statement);
+    !/^(drop|alter|update|delete|replace|with)$/.test(verbOf(statement)) || namesOwnTable(statement);
   return keysOff && verbOf(statements[opening]) === "begin" && statements.slice(opening + 1).every(adds);
 }
 
