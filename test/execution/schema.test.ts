@@ -286,6 +286,16 @@ describe("a rowid near 2^63", () => {
     expect(await bench.sql("INSERT INTO t (x) VALUES (3)")).toBe("");
   });
 
+  test("is refused in a row that is skipped, which AUTOINCREMENT counts too, and in a migration", async () => {
+    const bench = await startLab();
+    await bench.sql("CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT, x NOT NULL)");
+    for (const rows of [`(${MAX}, NULL)`, `(${MAX}, NULL), (NULL, 1)`, `(${MAX}, 1), (NULL, 1)`]) {
+      expect(await bench.sql(`INSERT OR IGNORE INTO t VALUES ${rows}`)).toMatch(REFUSED);
+      expect(await bench.migrate(`BEGIN; INSERT OR IGNORE INTO t VALUES ${rows}`)).toMatch("the rowids of t");
+    }
+    expect(await bench.rows("INSERT INTO t (x) VALUES (1) RETURNING id")).toEqual([[1]]);
+  });
+
   test("is still refused after the table's removal was undone", async () => {
     const bench = await startLab();
     await bench.sql("CREATE TABLE t (id INTEGER PRIMARY KEY AUTOINCREMENT)");

@@ -102,7 +102,10 @@ export class RowidWatches {
   }
 }
 
-/** With AUTOINCREMENT, looking after the statement is too late, as its next row would already fail. */
+/**
+ * With AUTOINCREMENT, looking after the statement is too late, as its next row would already fail. So is looking after
+ * the row, because one that a conflict skips is counted too.
+ */
 export function rowidTriggers(native: Database.Database, schema: readonly SchemaObject[]): [string, string][] {
   return schema.flatMap((table): [string, string][] => {
     if (table.type !== "table" || isVirtual(table) || !hasKeyword(table, "autoincrement")) return [];
@@ -110,7 +113,7 @@ export function rowidTriggers(native: Database.Database, schema: readonly Schema
     const refusal = `SELECT _eropsar_refuse_rowid('${table.name.replaceAll("'", "''")}')`;
     const action = `ON main.${quoted(table.name)} WHEN new.${id} >= ${ROWID_LIMIT} BEGIN ${refusal}; END`;
     return [
-      [`rowid_INSERT_${table.name}`, `AFTER INSERT ${action}`],
+      [`rowid_INSERT_${table.name}`, `BEFORE INSERT ${action}`],
       [`rowid_UPDATE_${table.name}`, `AFTER UPDATE OF ${id}, ${ROWID_NAMES.join(", ")} ${action}`],
     ];
   });

@@ -61,8 +61,9 @@ export class SchemaGuards {
       holdToTheRule(this.native, added);
       this.#setTriggers();
     }
-    for (const { table, autoincrement, isFull } of this.#watchesOf(plan)) {
-      const hasTrigger = autoincrement && this.author === "handler";
+    for (const { table, inserts, autoincrement, isFull } of this.#watchesOf(plan)) {
+      // An UPDATE that lowers a stored rowid leaves the count as it was.
+      const hasTrigger = autoincrement && !inserts && this.author === "handler";
       if (!hasTrigger && isFull.get() === 1) this.#refuseRowid(table);
     }
   }

@@ -6,7 +6,7 @@ import { isLocalFault } from "./faults.js";
 import { ForeignKeys } from "./foreign-keys.js";
 import { HiddenCounters } from "./hidden-counters.js";
 import { SchemaGuards } from "./schema-guards.js";
-import { type Plan, planScript, readsCounters } from "./sql-plan.js";
+import { type Author, type Plan, planScript, readsCounters } from "./sql-plan.js";
 import { tokenize } from "./sql-tokens.js";
 
 const SETTLE_RUNS = 16;
@@ -120,28 +120,51 @@ export class WriteConnection extends Connection {
   /** Runs a migration as the whole of a run, which must be the first since the last commit. */
   migrate(sql: string, author: "migration" | "released"): void {
     const plans = planScript(sql, author);
-    const verbs = plans.map(({ control }) => control?.verb);
     if (author === "migration") this.defineFunctions();
+    try {
+      this.#runMigration(plans, author);
+    } catch (error) {
+      const isFull = error instanceof Database.SqliteError && error.code === "SQLITE_FULL" && author === "migration";
+      const cause = (isFull && this.#refusalBehindFullDisk(plans)) || error;
+      throw this.failed(plans.some(({ dropsTable }) => dropsTable) ? this.#keys.withRebuildHint(cause) : cause);
+    }
+    this.#guards.setAuthor("handler");
+  }
+
+  #runMigration(plans: readonly Plan[], guardedAs: Author): void {
+    const verbs = plans.map(({ control }) => control?.verb);
     // For the whole script: drizzle-kit switches them on again after the first of several rebuilds.
     if (verbs.includes("keys-off")) this.#enforceKeys(false);
     if (verbs.includes("keys-off") || verbs.includes("defer-keys")) this.#keys.checkByScan();
     this.#checkpoint(true);
-    this.#guards.setAuthor(author);
-    try {
-      for (const plan of plans) {
-        if (plan.control !== undefined) {
-          this.control(plan.control);
-        } else {
-          this.before(plan, true, false);
-          this.writing(plan, () => this.native.exec(plan.sql));
-        }
+    this.#guards.setAuthor(guardedAs);
+    for (const plan of plans) {
+      if (plan.control !== undefined) {
+        this.control(plan.control);
+      } else {
+        this.before(plan, true, false);
+        this.writing(plan, () => this.native.exec(plan.sql));
       }
-      this.#keys.scan();
-      this.checkRun();
-    } catch (error) {
-      throw this.failed(plans.some(({ dropsTable }) => dropsTable) ? this.#keys.withRebuildHint(error) : error);
     }
-    this.#guards.setAuthor("handler");
+    this.#keys.scan();
+    this.checkRun();
+  }
+
+  /** AUTOINCREMENT reports its last rowid as a full disk. Another try, under a handler's stricter guard, tells which. */
+  #refusalBehindFullDisk(plans: readonly Plan[]): RefusedError | undefined {
+    if (this.#holdsWork) return undefined;
+    this.#inTransaction = this.native.inTransaction;
+    this.#hasCheckpoint = false;
+    this.savepoints.length = 0;
+    this.#guards.rolledBack();
+    this.#endEmptyTransaction();
+    this.#keys.endRun();
+    try {
+      this.#runMigration(plans, "handler");
+    } catch (error) {
+      if (error instanceof RefusedError) return error;
+    }
+    return undefined;
   }
 
   before(plan: Plan, writes: boolean, iterates: boolean): void {
