@@ -29,6 +29,7 @@ export class Bench {
     const bench = new Bench();
     bench.service = await loadService(source);
     bench.stateFile = stateFile;
+    bench.isolated = isolated;
     bench.execution = await startExecution({
       service: bench.service,
       stateFile: bench.stateFile,
@@ -192,9 +193,9 @@ export class Bench {
     return this.call(method, { script: String(script) });
   }
 
-  /** At priority 1, which never runs aside, so that calls can share `memory`. */
+  /** When isolated at priority 1, which never runs aside, so that calls can share `memory`. */
   async value(script) {
-    const outcome = await this.outcome(this.append(this.script(script), 1));
+    const outcome = await this.outcome(this.append(this.script(script), this.isolated ? 1 : 5));
     if (outcome.code !== 0) throw new Error(`status ${outcome.code}: ${outcome.details}`);
     return outcome.value;
   }
