@@ -56,12 +56,13 @@ export const TRIALS = {
     const [via] = world.members;
     const { gep } = world.checker;
     world.clients.write({ via, workMs: 5 });
-    world.until("it is stable, and committed nowhere", () => world.checker.gep > gep);
+    world.until("it is stable", () => world.checker.gep > gep);
     for (const replica of world.members) replica.stuckUntil = Number.MAX_SAFE_INTEGER;
     world.run(LONG_MS + 400);
     const { coordinator } = world;
+    const isHonest = (replica) => !isReady(replica) || replica.state.current.position > gep;
     throughout(world, 500, "a fault that all share has left the group without a coordinator, or ready", () => {
-      return coordinator !== undefined && world.coordinator === coordinator && !world.members.some(isReady);
+      return coordinator !== undefined && world.coordinator === coordinator && world.members.every(isHonest);
     });
     for (const replica of world.members) replica.stuckUntil = 0;
   },

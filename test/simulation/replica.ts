@@ -308,7 +308,9 @@ export class Replica {
     this.world.mark("executor replaced");
     this.executor = undefined;
     this.driver.feed.detach(serial);
-    this.later(20, () => this.driver.feed.attach(this.#newExecutor()));
+    // Once the spare is used up, a new one takes long enough for the group to decide something meanwhile.
+    const isStable = position <= this.driver.schedule.history.gep;
+    this.later(isStable && this.#deaths.count > 1 ? 600 : 20, () => this.driver.feed.attach(this.#newExecutor()));
   }
 }
 

@@ -1,5 +1,7 @@
 // Stories in which a reply or a status used to be false. The checker watches every step of these too.
+import { crc32 } from "node:zlib";
 import { describe, expect, test } from "vitest";
+import { replyKey } from "../../src/execution/reply-table.js";
 import { fateOf } from "./clients.js";
 import { Kind, Part } from "./machine.js";
 import { TRIALS } from "./readiness.js";
@@ -78,6 +80,22 @@ describe("a ticket", () => {
     world.until("it is stable", () => a.driver.scheduler.released === 1);
     a.restartExecutor(0);
     expect(fetch(world, a, ticket).reply.position).toBe(1);
+  });
+
+  test("is not refused by the decision that holds it, a fence for it, and its replica's removal", () => {
+    const world = readyWorld();
+    const [a, , c] = world.replicas;
+    // One instance waits for the disk, so that the next holds all three.
+    a.diskStalledUntil = world.timeline.now + 50;
+    world.clients.write({ via: a });
+    world.run(1);
+    const ticket = world.clients.write({ via: c, submit: true });
+    const keys = [crc32(replyKey("", ticket.requestId))];
+    world.run(1);
+    c.driver.session.submit({ priority: 0, seal: () => ({ type: "fence", keys }) });
+    c.driver.seat.change({ type: "remove", id: "c" }, () => {});
+    world.run(1000);
+    expect([world.checker.gep, fateOf(ticket.refusal)]).toEqual([2, "unknown"]);
   });
 
   test("that is not found keeps its request from ever running, and lets the calls beside it through", () => {

@@ -148,6 +148,8 @@ export class Calls {
   /** A fetch is about to say that these did not run, so no submission of theirs that is still here may leave. */
   fenced(keys: ReadonlySet<number>): void {
     for (const waiter of this.#open.all()) {
+      // One that still has its number is in a decision: the same one may have ended this replica's session.
+      if (waiter.sequence > 0) continue;
       if (waiter.options.await === "admission" && keys.has(keyOfRequest(waiter.request))) this.refuse(waiter, FENCED);
     }
   }
