@@ -211,7 +211,7 @@ export class Executor {
     const undone = this.#started.splice(position - this.#settled);
     const [first] = undone;
     if (first === undefined) return;
-    for (const { job } of undone) this.#undone.add(job.serial);
+    for (const { job } of this.machine.waitsToBegin ? undone.slice(0, -1) : undone) this.#undone.add(job.serial);
     this.#running = undefined;
     this.#table.rollBack(first.tableBefore);
     if (this.#runs > first.runsBefore) this.machine.undo(this.#runs - first.runsBefore);

@@ -33,6 +33,8 @@ export interface Commit {
 export interface Machine {
   /** An effect is waiting for the next commit, which is when the replica sees it. */
   readonly holdsEffects?: boolean;
+  /** The run in progress has not begun, so undoing it loses nothing. */
+  readonly waitsToBegin?: boolean;
   /** The last `run` went on from where an undone one had come, and did not start again. */
   readonly resumed?: boolean;
   /** A checksum of the writes that the last run to end has left; 0 for none. */

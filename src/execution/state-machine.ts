@@ -29,6 +29,10 @@ export class StateMachine implements Machine {
     return this.connection.holdsEffects;
   }
 
+  get waitsToBegin(): boolean {
+    return this.adapter.waitsToBegin === true;
+  }
+
   get resumed(): boolean {
     return this.adapter.resumed === true;
   }

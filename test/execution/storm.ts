@@ -40,7 +40,7 @@ async function withBenches(use) {
 }
 
 /** Overtakes each victim many times and then removes it. The state must be that of an undisturbed execution. */
-export function storm(interruptions) {
+export function storm(interruptions, progress = () => {}) {
   return withBenches(async (open) => {
     const [shaken, calm] = [await open(), await open()];
     const urgent = shaken.script(
@@ -50,9 +50,10 @@ export function storm(interruptions) {
     const reruns = { resumed: 0, repeated: 0 };
     let kills = 0;
     for (const [index, body] of VICTIMS.entries()) {
-      // Priorities are learned apart, so victims start out in the writer until these have all been used.
+      // Priorities are learned apart, so each victim starts out in the writer.
       const victim = shaken.script(`async ({ db, note, sleep, burn }) => { note(null); ${body} }`);
-      const { serial } = shaken.history[shaken.append(victim, 2 + (index % 8)) - 1];
+      const send = () => shaken.history[shaken.append(victim, 2 + index) - 1].serial;
+      let serial = send();
       while (reruns.resumed + reruns.repeated < (interruptions * (index + 1)) / VICTIMS.length) {
         await sleep(Math.random() * 3);
         const sentAt = performance.now();
@@ -61,11 +62,18 @@ export function storm(interruptions) {
         if (code !== 0) throw new Error(`after "${body}" a request failed: ${details}`);
         waitsMs.push(performance.now() - sentAt);
         shaken.stabilize(position);
-        for (const report of shaken.reports.splice(0)) {
+        const reports = shaken.reports.splice(0);
+        for (const report of reports) {
           if (report.type === "rerun" && report.serial === serial) reruns[report.how]++;
           if (report.type === "restarted") kills++;
         }
+        // One that has cost a writer may wait for a quiet that never comes.
+        if (reports.some(({ type, inDatabase }) => type === "restarted" && inDatabase)) {
+          shaken.rewrite(shaken.history.length, []);
+          serial = send();
+        }
       }
+      progress(`${body} ${JSON.stringify({ ...reruns, kills })}`);
       shaken.rewrite(shaken.history.length, []);
     }
     calm.rewrite(calm.history.length + 1, shaken.history.slice(calm.history.length));
@@ -110,7 +118,9 @@ export function firstUses(executors) {
 
 if (process.argv[1] === import.meta.filename) {
   const result = {
-    ...(await storm(Number(process.argv[2] ?? 10_000))),
+    ...(await storm(Number(process.argv[2] ?? 10_000), (line) =>
+      console.error(`${Math.round(process.uptime())} s: ${line}`),
+    )),
     ...(await firstUses(Number(process.argv[3] ?? 50))),
   };
   console.log(process.version, result);

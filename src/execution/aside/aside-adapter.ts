@@ -67,6 +67,10 @@ export class AsideAdapter implements StateAdapter {
     });
   }
 
+  get waitsToBegin(): boolean {
+    return this.#turn !== undefined && this.#turn.kept === undefined;
+  }
+
   start(call: Call, run: Run): void {
     const kept = this.#kept.size === 0 ? undefined : this.#kept.get(run.circumstances.serial);
     this.resumed = kept !== undefined;
