@@ -55,7 +55,7 @@ describe("the present in a schema", () => {
     [`${HOLD}; CREATE INDEX age ON hold (id, julianday() - julianday(until) DESC)`, "an index"],
     [`${HOLD}; ALTER TABLE hold ADD age AS (timediff(until, 'now'))`, "a generated column"],
     ["CREATE TABLE hold (until, made AS (strftime('%s')) STORED)", "a generated column"],
-    [`CREATE TABLE hold (until PRIMARY KEY CHECK ("hold".until > date('subsec'))) WITHOUT ROWID`, "a CHECK constraint"],
+    ["CREATE TABLE hold (until PRIMARY KEY, day AS (date('subsec'))) WITHOUT ROWID", "a generated column"],
   ])("is refused as SQLite refuses it, after a restart too: %s", async (schema, place) => {
     const refusal = new RegExp(`^non-deterministic use of \\w+\\(\\) in ${place}$`);
     expect(() => new Database(":memory:").exec(`${schema}; ${HOLD_A_WHILE}`)).toThrow(refusal);
@@ -96,6 +96,13 @@ describe("the present in a schema", () => {
     expect((await bench.outcome(bench.history.length)).details).toMatch("lapsed reads the clock, so drop that index");
     expect(await bench.migrate("DROP INDEX lapsed")).toBe("");
     expect(await bench.sql("DELETE FROM hold WHERE id = 1")).toBe("");
+  });
+
+  test("is allowed in a CHECK, which stores nothing", async () => {
+    const bench = await startLab();
+    expect(await bench.migrate("CREATE TABLE person (born CHECK (born <= date('now')))")).toBe("");
+    expect(await bench.sql("INSERT INTO person VALUES ('2000')")).toBe("");
+    expect(await bench.sql("INSERT INTO person VALUES ('2999')")).toMatch("CHECK constraint failed");
   });
 
   test("is refused in an imported file", async () => {

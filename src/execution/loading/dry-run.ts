@@ -91,7 +91,7 @@ function dryRunOn(loaded: LoadedModule, file: string, inspect?: Inspect): Method
       warn(`unless the group has applied it already, it will refuse a migration: ${problem}`);
     }
     for (const name of clockReaders(connection.native)) {
-      warn(`${name} reads the clock in an index, a generated column or a CHECK, which SQLite does not allow`);
+      warn(`${name} reads the clock in an index or a generated column, which SQLite does not allow`);
     }
     inspect?.(connection.native);
     return methodsOf(loaded, connection);

@@ -7,7 +7,7 @@ import { bare, listAt, quoted, sourceOf, type Token } from "./sql-tokens.js";
 /** An expression of the schema that calls a date function. */
 interface DateExpression {
   /** In the words of SQLite's own refusal. */
-  readonly place: "an index" | "a generated column" | "a CHECK constraint";
+  readonly place: "an index" | "a generated column";
   readonly sql: string;
   /** Its own text asks for the present, whatever the row holds. */
   readonly readsClock: boolean;
@@ -47,9 +47,8 @@ function findDateExpressions(object: SchemaObject): DateExpression[] {
     }
   } else if (type === "table" && !isVirtual(object)) {
     tokens.forEach((_, at) => {
-      const word = bare(tokens, at);
-      if ((word !== "check" && word !== "as") || bare(tokens, at + 1) !== "(") return;
-      add(word === "as" ? "a generated column" : "a CHECK constraint", listAt(tokens, at + 1).items[0] ?? []);
+      if (bare(tokens, at) !== "as" || bare(tokens, at + 1) !== "(") return;
+      add("a generated column", listAt(tokens, at + 1).items[0] ?? []);
     });
   }
   return expressions;
@@ -61,7 +60,7 @@ function asksForNow(name: string, tokens: readonly Token[], open: number): boole
   return DATE_FUNCTIONS[name]?.some((index) => items[index]?.some(meansNow) ?? true) ?? false;
 }
 
-/** The tables and indexes whose definitions ask for the present where a value is stored or checked. */
+/** The tables and indexes whose definitions ask for the present where a value is stored. */
 export function clockReaders(
   native: Database.Database,
   schema: readonly SchemaObject[] = readSchema(native),
@@ -79,8 +78,8 @@ export function holdToTheRule(native: Database.Database, names: readonly string[
 }
 
 /**
- * Refuses the present in an index, a generated column or a CHECK, as SQLite does: such an index entry is never found
- * again, which reads as corruption. Our date functions are not told who calls them. So once a statement has read the
+ * Refuses the present in an index or a generated column, as SQLite does: such an index entry is never found again,
+ * which reads as corruption. A CHECK stores nothing, and services of the first release rely on it there. Our date functions are not told who calls them. So once a statement has read the
  * clock, a trigger computes those expressions again for each row that it writes, with the clock forbidden.
  */
 export class StoredDates {
@@ -97,7 +96,7 @@ export class StoredDates {
 
   /** Call before and after each statement that writes. */
   reset(computesSchema = false): void {
-    this.#place = computesSchema ? "an index, a generated column or a CHECK constraint" : null;
+    this.#place = computesSchema ? "an index or a generated column" : null;
     this.#clockWasRead = false;
   }
 
