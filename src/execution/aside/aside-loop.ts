@@ -62,7 +62,7 @@ class AsideLoop implements Loop<AsideCommand>, Line {
   ask(request: Request): unknown {
     const run = this.building ? present(this.run, "the run that `services` is called for") : liveCaller();
     if (run.state === "aborted") throw interruption();
-    fence.shield();
+    fence.enterDatabase();
     try {
       const question: Question = {
         number: ++this.asked,
@@ -81,7 +81,7 @@ class AsideLoop implements Loop<AsideCommand>, Line {
       if (error !== undefined) throw unpackThrown(error);
       return value;
     } finally {
-      fence.unshield();
+      fence.leaveDatabase();
     }
   }
 

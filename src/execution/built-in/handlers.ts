@@ -21,12 +21,12 @@ export function builtInHandler(
   if (method === EFFECT_RESULT) return resultHandler(connection, db, loaded.module.effects ?? {});
   return sqlHandler(method, db, () => {
     // Stopped halfway, the factory would be taken for one that fails.
-    fence.shield();
+    fence.enterDatabase();
     try {
       reset();
       buildHandlers(loaded, connection);
     } finally {
-      fence.unshield();
+      fence.leaveDatabase();
     }
   });
 }

@@ -21,8 +21,8 @@ export interface Fence {
   open(run: Run): void;
   close(): void;
   /** The service's code calls the database. Throws if the run is to stop. */
-  shield(): void;
-  unshield(): void;
+  enterDatabase(): void;
+  leaveDatabase(): void;
 }
 
 const nothing = (): void => {};
@@ -31,8 +31,8 @@ export let fence: Fence = {
   ended: nothing,
   open: nothing,
   close: nothing,
-  shield: nothing,
-  unshield: nothing,
+  enterDatabase: nothing,
+  leaveDatabase: nothing,
 };
 
 export function setFence(threadFence: Fence): void {

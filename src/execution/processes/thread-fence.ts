@@ -67,7 +67,7 @@ export class ThreadFence implements Fence {
     if (this.#owners.length > 0) this.#publish(this.#owners.at(-1));
   }
 
-  shield(): void {
+  enterDatabase(): void {
     const run = this.#running;
     if (this.#depth === 0) {
       if (this.#isAskedToStop() && run !== undefined && run === this.#owners.at(-1)) {
@@ -81,7 +81,7 @@ export class ThreadFence implements Fence {
     this.#depth++;
   }
 
-  unshield(): void {
+  leaveDatabase(): void {
     if (--this.#depth > 0) return;
     Atomics.store(this.#cells, Cell.inDatabase, 0);
     const run = this.#running;

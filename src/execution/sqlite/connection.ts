@@ -31,11 +31,11 @@ export abstract class Connection {
   /** Throws unless the calling code may run SQL. `leave` must follow. */
   enter(): void {
     if (!this.building) this.admit();
-    fence.shield();
+    fence.enterDatabase();
   }
 
   leave(): void {
-    fence.unshield();
+    fence.leaveDatabase();
   }
 
   /** Call between `enter` and `leave`, before a statement runs. */

@@ -60,7 +60,7 @@ export class GuardedStatement {
 
   columns(): Database.ColumnDefinition[] {
     const native = this.#compiled();
-    return shielded(() => native.columns());
+    return inDatabase(() => native.columns());
   }
 
   bind(...parameters: unknown[]): this {
@@ -87,13 +87,13 @@ export class GuardedStatement {
   #set(setting: (native: Native) => void): this {
     const native = this.#native;
     if (native === undefined) this.#settings.push(setting);
-    else shielded(() => setting(native));
+    else inDatabase(() => setting(native));
     return this;
   }
 
   #compiled(): Native {
     if (this.#native !== undefined) return this.#native;
-    fence.shield();
+    fence.enterDatabase();
     try {
       const native = this.#connection.native.prepare(this.#plan.sql);
       for (const setting of this.#settings) setting(native);
@@ -103,7 +103,7 @@ export class GuardedStatement {
     } catch (error) {
       throw this.#connection.failed(error);
     } finally {
-      fence.unshield();
+      fence.leaveDatabase();
     }
   }
 
@@ -167,7 +167,7 @@ function guardIterator(connection: Connection, rows: Iterator<unknown>, statemen
       }
     },
     return(): IteratorResult<unknown> {
-      shielded(() => {
+      inDatabase(() => {
         rows.return?.();
         connection.closed(rows);
       });
@@ -176,11 +176,11 @@ function guardIterator(connection: Connection, rows: Iterator<unknown>, statemen
   };
 }
 
-function shielded<T>(action: () => T): T {
-  fence.shield();
+function inDatabase<T>(action: () => T): T {
+  fence.enterDatabase();
   try {
     return action();
   } finally {
-    fence.unshield();
+    fence.leaveDatabase();
   }
 }
