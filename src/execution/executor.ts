@@ -3,6 +3,7 @@ import { assert, present } from "../base/assert.js";
 import { decode, encode } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
 import { ANY_RESULT, resultOf } from "../scheduling/results.js";
+import { BackOffs } from "./back-offs.js";
 import {
   type Call,
   Code,
@@ -16,7 +17,7 @@ import {
   replyCodec,
 } from "./call.js";
 import type { Machine } from "./machine.js";
-import type { BackOff, Command, Job, Report, RequestName } from "./protocol.js";
+import type { Command, Job, Report, RequestName } from "./protocol.js";
 import {
   checksumOfMessages,
   ReplyTable,
@@ -93,9 +94,7 @@ export class Executor {
   readonly #undone = new Set<number>();
   /** The job in progress, if it was undone before and that is not reported yet. */
   #rerun: Job | undefined;
-  /** By serial. */
-  readonly #backOffs = new Map<number, BackOff>();
-  #backingOff: { readonly serial: number; readonly position: number; readonly since: number } | undefined;
+  readonly #backOffs: BackOffs;
   #awaitsDigest = false;
   #carefulJobs: number;
   #resuming = false;
@@ -109,6 +108,7 @@ export class Executor {
     const { position, ...stored } = machine.load();
     const bounds = options.replyTable ?? { replies: LIMITS.storedReplies, bytes: LIMITS.storedReplyBytes };
     this.#table = new ReplyTable(bounds, MAX_UNCOMMITTED, Math.floor(host.now() * 1e6) | 0, stored);
+    this.#backOffs = new BackOffs(machine);
     this.#committed = position;
     this.#settled = position;
     this.#stable = position;
@@ -125,7 +125,7 @@ export class Executor {
 
   /** The next job will start without a further command. */
   get isBackingOff(): boolean {
-    return this.#backingOff !== undefined;
+    return this.#backOffs.holdsOne;
   }
 
   /** The job in progress, if any. */
@@ -192,8 +192,7 @@ export class Executor {
     } else if (command.type === "digestStarted") {
       if (command.position === this.#committed) this.#awaitsDigest = false;
     } else if (command.type === "backOff") {
-      if (!this.#backOffs.has(command.serial)) this.#undone.add(command.serial);
-      this.#backOffs.set(command.serial, command);
+      if (this.#backOffs.set(command)) this.#undone.add(command.serial);
     } else {
       const reply = this.#recall(command);
       this.host.report({ type: "recalled", query: command.query, reply, forgotten: this.#table.forgotten });
@@ -229,7 +228,13 @@ export class Executor {
     while (!this.#running && !this.#failed) {
       const now = this.host.now();
       const next = this.#jobs[this.#started.length];
-      const backOffMs = this.#backOffMs(next, now);
+      const backOffMs = this.#backOffs.waitMs(
+        this.#jobs,
+        this.#started.length,
+        this.#lep + 1,
+        this.#lep < this.#stable,
+        now,
+      );
       const wantsCommit = this.#wantsCommit(next, now);
       if (this.#differs()) return;
       // Savepoints cannot be released or committed in part, so speculation pauses until all of it is stable.
@@ -260,22 +265,6 @@ export class Executor {
       const agreed = this.#agreed[offset + index] ?? ANY_RESULT;
       return agreed !== ANY_RESULT && reply !== undefined && agreed !== resultOf(reply, writes);
     });
-  }
-
-  /** How much longer the next job must wait, if it would only be stopped by force again. */
-  #backOffMs(next: Job | undefined, now: number): number {
-    const backOff = next === undefined || this.#backOffs.size === 0 ? undefined : this.#backOffs.get(next.serial);
-    const last = this.#backingOff;
-    this.#backingOff = undefined;
-    if (next === undefined || backOff === undefined) return 0;
-    if (!backOff.inDatabase && this.machine.canSetAside?.(methodOf(next.body))) return 0;
-    // Nothing can overtake one that is stable, or that History has put before more urgent ones.
-    const position = this.#lep + 1;
-    const behind = this.#jobs.slice(this.#started.length);
-    if (position <= this.#stable || behind.some(({ priority }) => priority < next.priority)) return 0;
-    const since = last?.serial === next.serial && last.position === position ? last.since : now;
-    if (now < since + backOff.quietMs) this.#backingOff = { serial: next.serial, position, since };
-    return since + backOff.quietMs - now;
   }
 
   /** A more urgent reader must not wait for the commit that a running handler holds up. */

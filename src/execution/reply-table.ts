@@ -29,6 +29,10 @@ export interface TableMark {
 /** A chunk in the state file is a run of these. */
 const rowCodec = struct<StoredReply>({ key: text, position: uint, method: uint, messages: uint, reply: bytes });
 
+interface Page {
+  readonly buffer: Buffer;
+}
+
 /** What the index holds of each row. `older` is the previous row of the same bucket. */
 const Field = { hash: 0, older: 1, position: 2, start: 3, end: 4 } as const;
 const FIELDS = 5;
@@ -58,7 +62,7 @@ export function checksumOfMessages(messages: readonly Buffer[]): number {
 export class ReplyTable {
   readonly #capacity: number;
   readonly #index: Float64Array;
-  readonly #pages: (Writer | undefined)[] = [];
+  readonly #pages: (Page | undefined)[] = [];
   readonly #buckets: Float64Array;
   #page = new Writer();
   #now: TableMark;
@@ -75,12 +79,7 @@ export class ReplyTable {
     this.#index = new Float64Array(this.#capacity * FIELDS);
     this.#buckets = new Float64Array(this.#capacity);
     this.#now = { first: 1, end: 1, bytes: 0, forgotten: stored.forgotten };
-    for (const { data } of stored.chunks) {
-      for (const from = new Reader(data); from.offset < data.length; ) {
-        const row = rowCodec.read(from);
-        if (row.position > stored.forgotten) this.add(row);
-      }
-    }
+    for (const { data } of stored.chunks) this.#adopt(data, stored.forgotten);
     this.#committed = this.#now;
   }
 
@@ -105,23 +104,40 @@ export class ReplyTable {
   }
 
   add(stored: StoredReply): void {
-    let { first, end, bytes, forgotten } = this.#now;
     if (this.#page.length >= PAGE_BYTES) this.#page = new Writer();
     const start = this.#page.length;
     rowCodec.write(this.#page, stored);
-    const hash = this.#hash(stored.key);
+    this.#enter(this.#page, start, this.#page.length, this.#hash(stored.key), stored.position);
+  }
+
+  /** A chunk becomes a page as it is. An urgent call may be waiting for this, so no row is decoded in full. */
+  #adopt(chunk: Buffer, forgotten: number): void {
+    const page = { buffer: chunk };
+    for (const from = new Reader(chunk); from.offset < chunk.length; ) {
+      const start = from.offset;
+      const hash = this.#hash(text.read(from));
+      const position = uint.read(from);
+      uint.read(from);
+      uint.read(from);
+      from.take(uint.read(from));
+      if (position > forgotten) this.#enter(page, start, from.offset, hash, position);
+    }
+  }
+
+  #enter(page: Page, start: number, stop: number, hash: number, position: number): void {
+    let { first, end, bytes, forgotten } = this.#now;
     const bucket = hash % this.#capacity;
     const slot = this.#slot(end);
     const at = slot * FIELDS;
     this.#index[at + Field.hash] = hash;
     this.#index[at + Field.older] = this.#buckets[bucket] ?? 0;
-    this.#index[at + Field.position] = stored.position;
+    this.#index[at + Field.position] = position;
     this.#index[at + Field.start] = start;
-    this.#index[at + Field.end] = this.#page.length;
-    this.#pages[slot] = this.#page;
+    this.#index[at + Field.end] = stop;
+    this.#pages[slot] = page;
     this.#buckets[bucket] = end++;
 
-    bytes += this.#page.length - start;
+    bytes += stop - start;
     for (; end - first > this.bounds.replies || bytes > this.bounds.bytes; first++) {
       bytes -= this.#get(first, Field.end) - this.#get(first, Field.start);
       forgotten = this.#get(first, Field.position);
@@ -136,7 +152,8 @@ export class ReplyTable {
   rollBack(mark: TableMark): void {
     for (let row = this.#now.end - 1; row >= mark.end; row--) {
       this.#buckets[this.#get(row, Field.hash) % this.#capacity] = this.#get(row, Field.older);
-      this.#page = this.#pageOf(row);
+      // Adopted rows are committed, so no rollback reaches them.
+      this.#page = this.#pageOf(row) as Writer;
       this.#page.length = this.#get(row, Field.start);
       this.#pages[this.#slot(row)] = undefined;
     }
@@ -164,7 +181,7 @@ export class ReplyTable {
     return this.#index[this.#slot(row) * FIELDS + field] ?? 0;
   }
 
-  #pageOf(row: number): Writer {
+  #pageOf(row: number): Page {
     return present(this.#pages[this.#slot(row)], "a page of the reply table");
   }
 
