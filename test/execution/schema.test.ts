@@ -82,7 +82,7 @@ describe("the present in a schema", () => {
 
   test("that the first release accepted goes on working, and a lost entry fails only its request", async () => {
     const warnings = watchWarnings();
-    const schema = `${LAPSED}; CREATE TABLE person (born CHECK (born <= date('now'))); INSERT INTO person VALUES ('2000')`;
+    const schema = `${LAPSED}; INSERT INTO hold VALUES (0, '2999'); CREATE TABLE person (born CHECK (born <= date('now')))`;
     await loadService(labWith(schema));
     expect(warnings()).toMatch(/it will refuse a migration[\s\S]*lapsed reads the clock/);
 
