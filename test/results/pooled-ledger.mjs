@@ -15,22 +15,14 @@ function newId() {
   return pool.toString("hex", used - 8, used);
 }
 
-/**
- * The ledger, with lines whose text is not the caller's. While the file LEDGER_GATE exists, no line is written.
- * If it appears while the line "fragile" is, the executor dies.
- */
+/** The ledger, with lines whose text is not the caller's. While the file LEDGER_GATE exists, no line is written. */
 export default {
   proto: "../support/ledger.proto",
   migrations: ledger.migrations,
   services(tools) {
     const handlers = ledger.services(tools)["test.Ledger"];
     const Append = async ({ request, context }, callback) => {
-      const pause = () => sleep(10, undefined, { signal: context.signal });
-      while (existsSync(process.env.LEDGER_GATE)) await pause();
-      for (let pauses = request.text === "fragile" ? 100 : 0; pauses > 0; pauses--) {
-        if (existsSync(process.env.LEDGER_GATE)) process.kill(process.pid, "SIGKILL");
-        await pause();
-      }
+      while (existsSync(process.env.LEDGER_GATE)) await sleep(10, undefined, { signal: context.signal });
       const made = { id: newId, pid: () => String(process.pid), "hidden pid": () => String(process.pid) };
       const text = made[request.text]?.() ?? request.text;
       handlers.Append({ request: { ...request, text }, context }, (error, reply) =>

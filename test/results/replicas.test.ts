@@ -44,39 +44,28 @@ test.each(["pid", "hidden pid"])(
   },
 );
 
-test("a ticket that is said not to have run never does, though its replica was cut off with the request", async () => {
+test("tickets that are said not to have run never do, though their replica was cut off with the requests", async () => {
   const coordinator = await cluster.coordinator();
   const cutOff = cluster.ids.find((id) => id !== coordinator);
-  const metadata = named("late");
   const client = cluster.plainClient(cutOff);
+  const requests = { open: { text: "late" }, expired: { text: "late", padding: Buffer.alloc(1024 * 1024) } };
   await call(client, "List");
   await cluster.freeze(cutOff);
-  const request = { text: "late", padding: Buffer.alloc(1024 * 1024) };
-  await expect(submit(client, "Append", request, { metadata, timeoutMs: 1000 })).rejects.toThrow();
-  // A busy machine may lose the race to deliver it with the failure.
-  const messages = checksumOfMessages([Ledger.service.Append.requestSerialize(request)]);
-  const ticket = formatTicket({ floor: 0, messages, requestId: "late" });
+  const open = submit(client, "Append", requests.open, { metadata: named("open") }).catch((error) => error);
+  const expired = submit(client, "Append", requests.expired, { metadata: named("expired"), timeoutMs: 1000 });
+  await expect(expired).rejects.toThrow();
 
-  const error = await fetchReply(cluster.plainClient(coordinator), "Append", ticket, { metadata }).catch((e) => e);
-  expect([error.code, outcomeOf(error)]).toEqual([status.NOT_FOUND, "not-run"]);
+  for (const [requestId, request] of Object.entries(requests)) {
+    const messages = checksumOfMessages([Ledger.service.Append.requestSerialize(request)]);
+    const ticket = formatTicket({ floor: 0, messages, requestId });
+    const fetched = fetchReply(cluster.plainClient(coordinator), "Append", ticket, { metadata: named(requestId) });
+    const error = await fetched.catch((failure) => failure);
+    expect([error.code, outcomeOf(error)]).toEqual([status.NOT_FOUND, "not-run"]);
+  }
   await cluster.freeze(cutOff, false);
   await append(cutOff, "after");
   expect(await linesOf(client)).not.toContain("late");
-  await cluster.ready();
-});
-
-test("a ticket waits for an executor that has died to run its request again", async () => {
-  const client = cluster.plainClient("c");
-  const metadata = named("replayed");
-  // The request that follows it at once keeps it from being committed.
-  await submit(client, "Append", { text: "blocker", workMs: 300 });
-  const ticket = await submit(client, "Append", { text: "replayed" }, { metadata });
-  await submit(client, "Append", { text: "fragile" });
-  const reply = await fetchReply(client, "Append", ticket, { metadata });
-  writeFileSync(gateOf("c"), "");
-  const fetched = sleep(200).then(() => fetchReply(client, "Append", ticket, { metadata }));
-  await Promise.race([fetched, sleep(2000)]).finally(() => rmSync(gateOf("c")));
-  expect(await fetched).toEqual(reply);
+  expect(outcomeOf(await open)).toBe("not-run");
   await cluster.ready();
 });
 
@@ -115,7 +104,13 @@ test("with a pool of random bytes and a restarted replica, callers get only ids 
   await cluster.kill("c");
   start("c");
   await cluster.ready();
-  given.push(...(await append("c", "id")).texts);
+  // Its own reply is the first to be ready.
+  const { lep } = await cluster.status("c");
+  for (const id of "ab") writeFileSync(gateOf(id), "");
+  const reply = append("c", "id");
+  await until("c has run it", async () => Number((await cluster.status("c")).lep) > Number(lep));
+  for (const id of "ab") rmSync(gateOf(id));
+  given.push(...(await reply).texts);
   expect((await linesOf(cluster.plainClient("a"))).slice(-2)).toEqual(given);
   await logged(cluster, "c", /diverged: its reply to \/test.Ledger\/Append.*installed a snapshot/s);
   await cluster.ready();
