@@ -68,7 +68,7 @@ describe.each(MODES)("handlers, $mode", ({ isolated }) => {
         .then(() => note("late"))
         .catch((error) => error.message);
     }, "Callback");
-    bench.append(answer, 1);
+    bench.append(answer, isolated ? 1 : 5);
     expect(await bench.value(({ memory }) => memory.late)).toBe(
       "/lab.Lab/Callback used the database after it had answered",
     );
