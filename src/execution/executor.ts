@@ -338,6 +338,8 @@ export class Executor {
     this.#runs++;
     if (this.#carefulJobs > 0) this.#carefulJobs--;
     if (this.#undone.size > 0 && this.#undone.delete(job.serial)) this.#rerun = job;
+    // Now, if it is certain, since a run that is killed never returns.
+    if (this.#rerun !== undefined && !this.machine.keeps?.(job.serial)) this.#reportRerun();
     this.machine.run(call, job, (result) => {
       if (this.#running !== started) return;
       if (result instanceof Error) return this.#fail(result);
@@ -357,7 +359,7 @@ export class Executor {
     if (this.#rerun === undefined) return;
     const { serial, priority } = this.#rerun;
     this.#rerun = undefined;
-    this.host.report({ type: "rerun", serial, priority, how: this.machine.resumed ? "resumed" : "repeated" });
+    this.host.report({ type: "rerun", serial, priority, how: this.machine.keeps?.(serial) ? "resumed" : "repeated" });
   }
 
   /** The first reply or a refusal, unless the call is new. */

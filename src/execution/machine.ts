@@ -35,8 +35,6 @@ export interface Machine {
   readonly holdsEffects?: boolean;
   /** The run in progress has not begun, so undoing it loses nothing. */
   readonly waitsToBegin?: boolean;
-  /** The last `run` went on from where an undone one had come, and did not start again. */
-  readonly resumed?: boolean;
   /** A checksum of the writes that the last run to end has left; 0 for none. */
   readonly writes?: number;
   /** The last commit, with its chunks in order. Called once, before anything else. */
@@ -48,6 +46,8 @@ export interface Machine {
   run(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): void;
   /** Undoes the last `runs` runs. One that is in progress counts, is aborted, and never calls `done`. */
   undo(runs: number): void;
+  /** An undone run of this request is kept, and no other has taken its place. */
+  keeps?(serial: number): boolean;
   /** A slow run of this method could be left where it is, and would not have to be stopped. */
   canSetAside?(method: string): boolean;
   /** This request will not be run again, so nothing need be kept of its runs. */

@@ -33,10 +33,6 @@ export class StateMachine implements Machine {
     return this.adapter.waitsToBegin === true;
   }
 
-  get resumed(): boolean {
-    return this.adapter.resumed === true;
-  }
-
   load(): { position: number; forgotten: number; chunks: Iterable<ReplyChunk> } {
     const { position, forgotten } = readMeta(this.connection.native);
     this.#position = position;
@@ -61,6 +57,10 @@ export class StateMachine implements Machine {
     }
     this.connection.undo(runs);
     this.adapter.rolledBack();
+  }
+
+  keeps(serial: number): boolean {
+    return this.adapter.keeps?.(serial) === true;
   }
 
   canSetAside(method: string): boolean {

@@ -67,7 +67,7 @@ export class Upgrades {
     if (outcome.code === Code.ok || this.core.run !== run || run?.driver.ended) return;
     // The group goes on with the schema that it has. The next replica to start tries again.
     this.#ordered = Math.min(this.#ordered, index);
-    const problem = `migrations[${index}] was not applied: ${outcome.details}`;
+    const problem = `migrations[${index}] was not applied: ${outcome.details.replace(`migrations[${index}] failed: `, "")}`;
     options.logger.error(problem);
     // Those after a failed one fail only for that.
     if (index <= (this.#failed?.index ?? index)) this.#failed = { index, problem };

@@ -187,6 +187,18 @@ describe("isolated execution", () => {
     expect(bench.count("restarted")).toBe(1);
   });
 
+  test("counts the repeat of a statement although it is killed again", async () => {
+    const bench = await startBench({ isolated: true });
+    const endless = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n";
+    const starts = join(scratchFolder(), "starts");
+    const script = `({ db, appendFileSync }) => { const count = db.prepare("${endless}"); appendFileSync("${starts}", "."); count.get() }`;
+    const position = bench.append(bench.script(script), 9);
+    await until("it starts", () => existsSync(starts));
+    await bench.outcome(bench.insert(position, bench.script("() => 0")));
+    await until("it starts again", () => readFileSync(starts, "utf8") === "..");
+    await bench.when(() => bench.count("rerun", "repeated") === 1);
+  });
+
   test("ends a run that was given up and goes on for ever, although it yields", async () => {
     const bench = await startBench({ isolated: true });
     const position = await startStuck(bench, "async () => { for (;;) await new Promise(setImmediate); }");

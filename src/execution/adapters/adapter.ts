@@ -9,10 +9,9 @@ export interface StateAdapter {
   /** Starts the call, and answers through `run`. An exception is a fault of this replica. */
   start(call: Call, run: Run): void;
   readonly waitsToBegin?: boolean;
-  /** The last `start` went on with a run that was set aside. */
-  readonly resumed?: boolean;
   /** The run has finished or was aborted. The connection does not know yet. */
   ended?(run: Run): void;
+  keeps?(serial: number): boolean;
   canSetAside?(method: string): boolean;
   /** Nothing that is kept of this request will be needed. */
   forget?(serial: number): void;

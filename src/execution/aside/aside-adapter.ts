@@ -19,6 +19,8 @@ interface Kept {
   readonly serial: number;
   readonly priority: number;
   readonly transcript: Transcript;
+  /** Its first turn is over. */
+  outlivedTurn: boolean;
   /** Undefined once it has finished. */
   process: AsideProcess | undefined;
   /** What it has said, and waits to have its turn for. */
@@ -44,7 +46,6 @@ const KEPT_RUN_BYTES = 128 * 1024;
  * undone and the handler is left where it is. At its next turn it goes on, if its transcript still holds.
  */
 export class AsideAdapter implements StateAdapter {
-  resumed = false;
   readonly #here: SqliteAdapter;
   readonly #pool: AsidePool;
   /** By serial, oldest first. */
@@ -73,7 +74,6 @@ export class AsideAdapter implements StateAdapter {
 
   start(call: Call, run: Run): void {
     const kept = this.#kept.size === 0 ? undefined : this.#kept.get(run.circumstances.serial);
-    this.resumed = kept !== undefined;
     if (kept === undefined) this.#startAfresh(call, run);
     else this.#resume(this.#beginTurn(call, run, kept), kept);
   }
@@ -81,10 +81,15 @@ export class AsideAdapter implements StateAdapter {
   ended(run: Run): void {
     const turn = this.#turn;
     this.#turn = undefined;
+    if (turn?.kept !== undefined) turn.kept.outlivedTurn = true;
     if (turn?.kept?.transcript.isWhole === false) this.#drop(turn.kept);
     if (turn !== undefined) return;
     this.#here.ended(run);
     this.paces.observe(run, keepableMsOf(run), run.state === "aborted");
+  }
+
+  keeps(serial: number): boolean {
+    return this.#kept.get(serial)?.outlivedTurn === true;
   }
 
   canSetAside(method: string): boolean {
@@ -142,7 +147,14 @@ export class AsideAdapter implements StateAdapter {
   #launch(turn: Turn, process: AsideProcess): void {
     const { call, run } = turn;
     const { serial, priority } = run.circumstances;
-    const kept: Kept = { serial, priority, transcript: new Transcript(), process, waiting: undefined };
+    const kept: Kept = {
+      serial,
+      priority,
+      transcript: new Transcript(),
+      outlivedTurn: false,
+      process,
+      waiting: undefined,
+    };
     this.#trim();
     this.#kept.set(serial, kept);
     turn.kept = kept;
@@ -210,7 +222,6 @@ export class AsideAdapter implements StateAdapter {
 
   #startOver({ call, run, kept }: Turn): void {
     if (kept !== undefined) this.#drop(kept);
-    this.resumed = false;
     this.connection.endRun(false);
     this.connection.undo(1);
     run.rewind();

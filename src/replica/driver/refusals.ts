@@ -59,7 +59,9 @@ export function explained(outcome: Outcome, counts: Readonly<Record<"rollbacks" 
   if (outcome.code !== Code.deadlineExceeded || rollbacks === 0) return outcome;
   const overtaken = `It was overtaken ${rollbacks === 1 ? "once" : `${rollbacks} times`} (resumed ${resumed}, repeated ${repeated})`;
   const split =
-    repeated > 0 ? "split it into shorter requests, since SQL and work on changed rows must be repeated, " : "";
+    repeated > 1 || resumed === 0
+      ? "split it into shorter requests, since SQL and work on changed rows must be repeated, "
+      : "";
   const advice = `${split}give it a longer deadline or a higher priority, or turn on starvationGuard`;
   return { ...outcome, details: `${outcome.details}. ${overtaken}: ${advice}` };
 }
