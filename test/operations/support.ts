@@ -57,7 +57,8 @@ export async function fails(cluster, args, pattern) {
 export async function stopsWith(cluster, id, pattern) {
   await until(`${id} stops`, () => !cluster.running(id));
   expect(await cluster.ended(id)).toBe(1);
-  expect(cluster.output.get(id).at(-1)).toMatch(pattern);
+  // Its log and its last words come through two pipes, in either order.
+  expect(cluster.output.get(id).findLast((line) => !line.startsWith("{"))).toMatch(pattern);
 }
 
 export async function configureAnother(cluster, id) {

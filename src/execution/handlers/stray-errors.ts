@@ -5,6 +5,7 @@ import { currentRun, RefusedError, type Run } from "./run.js";
 const MAX_WARNINGS = 100;
 const warned = new Set<string>();
 let containing = false;
+let guardedExit: typeof process.exit | undefined;
 
 /** Shows the operator an exception that no caller gets to see. */
 export function warnOnce(run: Run, error: unknown): void {
@@ -19,6 +20,7 @@ export function warnOnce(run: Run, error: unknown): void {
  * A listener would do so for every other error in the process too, so this filters the events instead.
  */
 export function containStrayErrors(): void {
+  refuseLateExits();
   if (containing) return;
   containing = true;
   const emit = process.emit;
@@ -30,11 +32,16 @@ export function containStrayErrors(): void {
     run.crash(failure(Code.unknown, error instanceof RefusedError ? error.message : "Unknown error"));
     return true;
   } as typeof process.emit;
+}
 
-  // The request may be stable by then, and every replica would exit again each time that it replays it.
+/** The request may be stable by then, and every replica would exit again each time that it replays it. */
+function refuseLateExits(): void {
+  // A test runner puts back its own between files.
+  if (process.exit === guardedExit) return;
   const { exit } = process;
-  process.exit = (code) => {
+  guardedExit = (code) => {
     if ((currentRun()?.state ?? "running") === "running") return exit.call(process, code);
     throw new RefusedError("process.exit() was ignored, because the request that called it had already ended");
   };
+  process.exit = guardedExit;
 }

@@ -57,7 +57,8 @@ export class Generator {
       `b TEXT ${this.#maybe("COLLATE NOCASE")} ${this.#maybe(`UNIQUE ON CONFLICT ${this.#pick("REPLACE", "ROLLBACK")}`, 0.2)}`,
       "d TEXT",
       this.#maybe(`g ANY AS (${this.#expression()}) ${this.#pick("STORED", "VIRTUAL")}`, 0.4),
-      this.#maybe(`CHECK ((${this.#expression()}) IS NOT 5)`),
+      // No dates: a CHECK may read the clock here, as documented, and not in plain SQLite.
+      this.#maybe(`CHECK ((${this.#expression().replace(/.*(date|day|epoch|time)\(.*/, "a + 2")}) IS NOT 5)`),
     ];
     const options = [keyed ? "WITHOUT ROWID" : "", this.#maybe("STRICT", 0.15)];
     return `(${columns.filter(Boolean).join(", ")}) ${options.filter(Boolean).join(", ")}`;
