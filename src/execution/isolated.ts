@@ -12,8 +12,11 @@ import type { WriterSettings } from "./writer-role.js";
 
 /** About what a change of writers takes. Code that ends sooner is better waited for. */
 const GRACE = { cpuMs: 20, waitMs: 100 };
-/** A request that has cost a writer starts again only after this long without a more urgent one, doubled each time. */
-const FIRST_QUIET_MS = 100;
+/**
+ * A request that has cost a writer starts again only after this long without a more urgent one, doubled each time.
+ * It is about the CPU time of a new spare, so failed tries never take most of a core.
+ */
+const FIRST_QUIET_MS = 400;
 const LONGEST_QUIET_MS = 1600;
 /** Nor does it start before there is a spare again, unless that takes this long. */
 const SPARE_WAIT_MS = 10_000;

@@ -38,10 +38,11 @@ export class HandlerProcess {
   constructor(
     modulePath: string,
     private readonly onSettled: () => void = () => {},
+    atLeisure = false,
   ) {
     const { preloads, others } = splitFlags(process.execArgv);
     const nodeOptions = process.env.NODE_OPTIONS;
-    const launch = JSON.stringify({ modulePath, preloads, nodeOptions } satisfies Launch);
+    const launch = JSON.stringify({ modulePath, preloads, nodeOptions, atLeisure } satisfies Launch);
     const main = packagePath("dist/execution/processes/process-main.js");
     const child = spawn(process.execPath, [...others, main, launch], {
       // A process group of its own, so that what a handler has started ends with it.

@@ -13,6 +13,7 @@ import { type LoadedModule, readModule } from "../loading/read-module.js";
 import { readerRole } from "../reading/reader-role.js";
 import { writerRole } from "../writer-role.js";
 import { Fd, FrameReader } from "./frames.js";
+import { setSessionNiceness } from "./niceness.js";
 import { Cell, Outlet } from "./outlet.js";
 import { packError } from "./packed-errors.js";
 import type { ThreadData } from "./process-main.js";
@@ -24,7 +25,7 @@ const ROLES = { writer: writerRole, reader: readerRole, aside: asideRole } as Re
 /** How long turns may follow each other as microtasks before timers and I/O get theirs. */
 const YIELD_MS = 2;
 
-const { modulePath, memory } = workerData as ThreadData;
+const { modulePath, memory, atLeisure } = workerData as ThreadData;
 const outlet = new Outlet(memory);
 // A service may replace these, as fake timers do.
 const { setImmediate, performance } = globalThis;
@@ -140,6 +141,7 @@ function serve(loaded: LoadedModule): void {
     else if (inbox.length > 0) turnAfterYield();
   });
   parentPort?.postMessage("loaded");
+  if (atLeisure) setSessionNiceness(0);
   outlet.announce({ type: "loaded" });
 }
 

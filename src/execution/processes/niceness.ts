@@ -2,13 +2,14 @@ import { writeFileSync } from "node:fs";
 import { getPriority, setPriority } from "node:os";
 
 /** Steps below the replica. Where cores are scarce, consensus must go first, and urgent calls before long work. */
-export const Niceness = { writer: 3, longWork: 7 } as const;
+export const Niceness = { writer: 3, longWork: 7, spare: 12 } as const;
 
 const NICEST = 19;
 /** Without privileges, Linux takes one such write in 100 ms from the whole machine. */
 const RETRY_MS = 110;
 const TRIES = 20;
 let lowered = false;
+let retry: NodeJS.Timeout | undefined;
 
 /** Once for each process, as there is no way back. Only Linux sets the priority of one thread. */
 export function giveWay(steps: number): void {
@@ -20,15 +21,20 @@ export function giveWay(steps: number): void {
   } catch {
     // A sandbox may forbid it, which costs only latency.
   }
-  lowerSession(Math.max(niceness, 0), TRIES);
+  setSessionNiceness(steps);
 }
 
-/** Outside containers and services, Linux shares the cores out among sessions, and a handler process is one. */
-function lowerSession(niceness: number, tries: number): void {
+/**
+ * Outside containers and services, Linux shares the cores out among sessions, and a handler process is one.
+ * Unlike a thread's, this niceness can be taken back.
+ */
+export function setSessionNiceness(steps: number, tries = TRIES): void {
+  if (process.platform !== "linux") return;
+  clearTimeout(retry);
   try {
-    writeFileSync("/proc/self/autogroup", String(niceness));
+    writeFileSync("/proc/self/autogroup", String(steps));
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code !== "EAGAIN" || tries === 1) return;
-    setTimeout(() => lowerSession(niceness, tries - 1), RETRY_MS).unref();
+    retry = setTimeout(() => setSessionNiceness(steps, tries - 1), RETRY_MS).unref();
   }
 }

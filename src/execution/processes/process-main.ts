@@ -7,6 +7,7 @@ import { decode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { killGroup } from "../../base/process-group.js";
 import { Fd, FrameReader } from "./frames.js";
+import { Niceness, setSessionNiceness } from "./niceness.js";
 import { Cell, Outlet, stopCodec } from "./outlet.js";
 
 export interface Launch {
@@ -14,6 +15,8 @@ export interface Launch {
   /** Node flags for the service's thread alone. */
   readonly preloads: readonly string[];
   readonly nodeOptions: string | undefined;
+  /** Nobody is waiting for it, so it loads the service without holding up the calls. */
+  readonly atLeisure: boolean;
 }
 
 export interface ThreadData extends Launch {
@@ -58,6 +61,7 @@ probes.on("close", die).on("data", (chunk: Buffer) => {
   outlet.answerProbe();
 });
 
+if (launch.atLeisure) setSessionNiceness(Niceness.spare, 1);
 let cause: string | undefined;
 startWithPreloads()
   // As in `eropsar serve`. Set any earlier, it would make the thread compile Node's own code.

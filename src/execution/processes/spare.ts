@@ -17,12 +17,16 @@ export class Spare {
   }
 
   /** Starts it now, if it is not there. True when `take` would not have to wait for it. */
-  prepare(): boolean {
+  prepare(atLeisure = false): boolean {
     if (this.#closed) return false;
     if (this.#process?.alive === false) return true;
-    this.#process ??= new HandlerProcess(this.modulePath, () => {
-      for (const waiter of this.#waiting.splice(0)) waiter();
-    });
+    this.#process ??= new HandlerProcess(
+      this.modulePath,
+      () => {
+        for (const waiter of this.#waiting.splice(0)) waiter();
+      },
+      atLeisure,
+    );
     return this.#process.settled;
   }
 
@@ -43,6 +47,6 @@ export class Spare {
 
   #startIn(delayMs: number): void {
     clearTimeout(this.#timer);
-    this.#timer = setTimeout(() => this.prepare(), delayMs).unref();
+    this.#timer = setTimeout(() => this.prepare(true), delayMs).unref();
   }
 }
