@@ -23,6 +23,7 @@ export interface Answer {
   /** From the trailer that a call with the header eropsar-timing gets. */
   readonly resumed: number;
   readonly repeated: number;
+  readonly processMs: number;
 }
 
 /** Three replicas of the benchmark's service, called in turn by stock gRPC clients, which never retry. */
@@ -81,7 +82,14 @@ export class Group {
         const countOf = (name: string): number =>
           Number(new RegExp(`${name}=(\\d+)`).exec(String(trailers.get("eropsar-timing")))?.[1] ?? 0);
         this.#open.delete(call);
-        resolve({ code, reply, endedAt: nowMs(), resumed: countOf("resumed"), repeated: countOf("repeated") });
+        resolve({
+          code,
+          reply,
+          endedAt: nowMs(),
+          resumed: countOf("resumed"),
+          repeated: countOf("repeated"),
+          processMs: countOf("process"),
+        });
       });
       this.#open.add(call);
     });

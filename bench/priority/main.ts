@@ -16,6 +16,7 @@ import {
   oneAtATime,
   overload,
   SCHEDULERS,
+  statementInGroupMs,
   statementMs,
   trickle,
 } from "./overload.js";
@@ -76,17 +77,18 @@ function measureTrickle(): Promise<Report> {
 }
 
 async function measureStatement(): Promise<Report> {
-  const aloneMs = statementMs();
+  const ownMs = { bare: statementMs(), inGroup: 0 };
   const results = new Map<string, Overload>();
   for (const name of ["eropsar", "eropsar with guard", "no interruption"] as const) {
     console.error(`statement: ${name}`);
     await Group.run(SCHEDULERS[name], warmup, async (group) => {
       if ((await group.call("Do", { fill: true }, {})).code !== 0) throw new Error("the table was not filled");
+      if (name === "eropsar") ownMs.inGroup = await statementInGroupMs(group);
       const durationMs = name === "eropsar" ? measuredMs : measuredMs / 4;
       results.set(name, await overload(group, oneAtATime({ update: true }), durationMs, seed));
     });
   }
-  return statementReport(results, aloneMs);
+  return statementReport(results, ownMs);
 }
 
 async function measurePeak(): Promise<Report> {

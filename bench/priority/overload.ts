@@ -59,6 +59,18 @@ export function statementMs(): number {
   }
 }
 
+/** How long the handler of that UPDATE runs in a group that has nothing else to do, by the entry replica's clock. */
+export async function statementInGroupMs(group: Group): Promise<number> {
+  const times = [];
+  while (times.length < 3) {
+    const { code, processMs } = await group.call("Do", { update: true }, LONG);
+    if (code !== 0) throw new Error("the statement failed");
+    // The reply of a faster replica has no such time.
+    if (processMs > 0) times.push(processMs);
+  }
+  return times.sort((a, b) => a - b)[1];
+}
+
 export interface Overload {
   readonly urgentCalls: number;
   readonly shed: number;

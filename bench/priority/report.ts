@@ -98,9 +98,11 @@ export function trickleReport(trickles: Trickles): Report {
   return { text: trickleText(trickles), panels: [] };
 }
 
-export function statementReport(bySchedulers: Map<string, Overload>, statementMs: number): Report {
-  const ratio = atMost((bySchedulers.get("eropsar") as Overload).p99Ms / statementMs, 0.2);
-  const goal = `The statement alone takes ${statementMs.toFixed(0)} ms. Urgent p99 against that (goal 0.2): ${ratio}.`;
+export function statementReport(bySchedulers: Map<string, Overload>, ownMs: { bare: number; inGroup: number }): Report {
+  const { p99Ms } = bySchedulers.get("eropsar") as Overload;
+  const places = { "In the group, with no other call": ownMs.inGroup, "On plain better-sqlite3": ownMs.bare };
+  const rows = Object.entries(places).map(([place, ms]) => [place, ms.toFixed(0), atMost(p99Ms / ms, 0.2)]);
+  const goal = table(["The statement", "Its own time, ms", "Urgent p99 against that (goal 0.2)"], rows);
   return { text: `${overloadTable(new Map([["one UPDATE", bySchedulers]]))}\n\n${goal}`, panels: [] };
 }
 
