@@ -21,9 +21,11 @@ export default {
   migrations: ledger.migrations,
   services(tools) {
     const handlers = ledger.services(tools)["test.Ledger"];
+    // Through SQL, which keeps the pool in the writer's process however slow the gate makes the handler look.
+    const drawId = tools.db.function("new_id", newId).prepare("SELECT new_id()").pluck();
     const Append = async ({ request, context }, callback) => {
       while (existsSync(process.env.LEDGER_GATE)) await sleep(10, undefined, { signal: context.signal });
-      const made = { id: newId, pid: () => String(process.pid), "hidden pid": () => String(process.pid) };
+      const made = { id: () => drawId.get(), pid: () => String(process.pid), "hidden pid": () => String(process.pid) };
       const text = made[request.text]?.() ?? request.text;
       handlers.Append({ request: { ...request, text }, context }, (error, reply) =>
         callback(error, { ...reply, texts: request.text === "hidden pid" ? [] : [text] }),

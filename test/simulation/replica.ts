@@ -239,7 +239,9 @@ export class Replica {
       this.performed.push(number);
       checker.running(this, job);
       const { position } = executor.running;
-      const kills = kind === Kind.killsExecutor || (kind === Kind.killsOne && victim === this.number);
+      // Once those that got past it have all been removed, only an operator's `recover` helps, which is not simulated.
+      const isHopeless = checker.members.length === 1 && executor.running.position <= checker.gep;
+      const kills = kind === Kind.killsExecutor || (kind === Kind.killsOne && victim === this.number && !isHopeless);
       if (kills) whileCurrent(1, () => this.#replaceExecutor(job.serial, position));
       else if (kind === Kind.killsProcess) whileCurrent(1, () => this.crashAndReturn(50, { powerCut: false }));
       else if (kind !== Kind.hangs) workMs === 0 ? done() : whileCurrent(workMs * this.slowdown, done);
