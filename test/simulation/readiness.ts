@@ -69,10 +69,10 @@ export const TRIALS = {
 };
 
 export function demandTrueReadiness(world) {
+  // What the storm left behind, such as a suspicion, a pause or a change of members, must be over.
+  world.run(1000);
   const { members, random } = world;
   if (members.length < (world.tuning.await === "majority" ? 3 : 2)) return;
-  // What the storm left behind, such as a suspicion or a pause, must be over.
-  world.run(1000);
   world.until("all are ready", () => members.every(isReady));
   const name = random.pick(Object.keys(TRIALS));
   const victim = (random.chance(0.5) && members.find((member) => member === world.coordinator)) || random.pick(members);
