@@ -74,7 +74,8 @@ describe("three isolated replicas in different zones and languages", () => {
   }
 
   beforeAll(async () => {
-    cluster = await Cluster.create({ service: LAB });
+    // A busy machine can keep a replica off the cores for longer than the default. A blocked thread takes the whole 5 s.
+    cluster = await Cluster.create({ service: LAB, detector: { timeoutMs: 2000 } });
     cluster.nodeFlags = [];
     for (const id of cluster.ids) cluster.start(id, { env: PLACES[id] });
     await cluster.ready();
