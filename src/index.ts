@@ -9,7 +9,7 @@ export {
 } from "./client/index.js";
 export type { ConfigInput as Config } from "./config/config.js";
 export { startReplica } from "./console/embedded.js";
-export type { Effect } from "./execution/built-in/effect-definition.js";
-export { type CallContext, defineService, type Processor, type ServiceModule } from "./execution/service-module.js";
-export type { Replica, ReplicaOptions } from "./replica/replica.js";
-export type { PriorityCall, PriorityTransform, Urgency } from "./scheduling/policies/transform.js";
+export type { Effect } from "./effects/definition.js";
+export type { PriorityCall, PriorityTransform, Urgency } from "./priorities/policies/transform.js";
+export { type CallContext, defineService, type Processor, type ServiceModule } from "./service/load-service.js";
+export type { Replica, ReplicaOptions } from "./start-replica.js";

@@ -1,7 +1,7 @@
 // An agent's CPU and memory with 50 fenced processes, in a domain of three: npm run build && npx tsx bench/detectors/cost.ts
 import { readFileSync } from "node:fs";
 import { loadavg } from "node:os";
-import { hostBoundMs } from "../../src/detection/domain.js";
+import { hostBoundMs } from "../../src/monitor/domain/domain.js";
 import { LocalDomain } from "../../test/monitor/local-domain.js";
 import { sleep } from "../../test/support/wait.js";
 

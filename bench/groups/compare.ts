@@ -5,9 +5,9 @@ import { cpus, loadavg } from "node:os";
 import { dirname } from "node:path";
 import { parseArgs } from "node:util";
 import { packagePath } from "../../src/base/package-path.js";
-import { writeTemporaryConfig } from "../../src/cli/temporary-config.js";
 import { loadConfig } from "../../src/config/config.js";
 import { connectGroups } from "../../src/groups/index.js";
+import { writeTemporaryConfig } from "../../src/testing/temporary-config.js";
 import { sleep, until } from "../../test/support/wait.js";
 
 // npm run bench:groups -- [--messages 1000000] [--pings 600] [--write], where --write updates docs/groups.md.

@@ -1,7 +1,7 @@
 // One replica that counts what it sends to its peers, and tells the parent process that and its memory on request.
 import { Server, ServerCredentials } from "@grpc/grpc-js";
 import { loadConfig } from "../../dist/config/config.js";
-import { Assembly } from "../../dist/replica/assembly.js";
+import { Assembly } from "../../dist/replica/running-replica.js";
 import { listen } from "../../dist/transport/listen.js";
 
 const [configFile, id] = process.argv.slice(2);

@@ -3,11 +3,11 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf, UserError } from "../base/errors.js";
 import { parseAddress } from "../config/address.js";
 import { type Config, listenAddressOf, loadConfig } from "../config/config.js";
+import { sourceStamp, stripTypes, typeScriptProjectOf } from "../service/project-build.js";
+import { LocalCluster, servableConfig } from "../testing/local-cluster.js";
+import { canListen } from "../testing/temporary-config.js";
 import { type ConfigOptions, formatTable, printable } from "./command.js";
-import { LocalCluster, servableConfig } from "./local-cluster.js";
-import { sourceStamp, stripTypes, typeScriptProjectOf } from "./project-build.js";
 import { aborted, interruption } from "./signals.js";
-import { canListen } from "./temporary-config.js";
 
 export interface DevOptions extends ConfigOptions {
   readonly build: boolean;

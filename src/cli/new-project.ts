@@ -3,7 +3,7 @@ import { basename, dirname, join, relative, resolve } from "node:path";
 import { UserError } from "../base/errors.js";
 import { packagePath } from "../base/package-path.js";
 import { readTextFile } from "../config/text-file.js";
-import { filesUnder, type Manifest, readManifest, stripTypes } from "./project-build.js";
+import { filesUnder, type Manifest, readManifest, stripTypes } from "../service/project-build.js";
 
 const STARTER = packagePath("examples/starter");
 const IGNORED = ["node_modules", "dist", "data"];

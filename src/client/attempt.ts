@@ -1,7 +1,7 @@
 import { type CallCredentials, type Channel, type Metadata, type StatusObject, status } from "@grpc/grpc-js";
 import { LIMITS } from "../base/limits.js";
-import { Code, FATE_TRAILER, type Header, type Reply, refusal } from "../execution/call.js";
-import { Key, metadataText, parseWholeNumber, toHeaders, toMetadata } from "../replica/edge/metadata.js";
+import { Code, FATE_TRAILER, type Header, type Reply, refusal } from "../wire/call.js";
+import { Key, metadataText, parseWholeNumber, toHeaders, toMetadata } from "../wire/metadata.js";
 
 export type ChannelCall = ReturnType<Channel["createCall"]>;
 

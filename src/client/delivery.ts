@@ -1,8 +1,8 @@
 import { AsyncResource } from "node:async_hooks";
 import { type InterceptingListener, Metadata, type StatusObject, status } from "@grpc/grpc-js";
 import { messageOf } from "../base/errors.js";
-import type { Reply } from "../execution/call.js";
-import { joinRepeats, toMetadata, trailersOf } from "../replica/edge/metadata.js";
+import type { Reply } from "../wire/call.js";
+import { joinRepeats, toMetadata, trailersOf } from "../wire/metadata.js";
 
 interface ResponseShape {
   readonly responseStream: boolean;

@@ -2,12 +2,12 @@ import { randomBytes } from "node:crypto";
 import type { InterceptingCall, Interceptor } from "@grpc/grpc-js";
 import { UserError } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
-import { isLegalText } from "../replica/edge/metadata.js";
-import { Group } from "./group.js";
+import { isLegalText } from "../wire/metadata.js";
+import { type ClientInterceptorOptions, findOrigin } from "./channel-origin.js";
 import { InterceptedCall, type Session } from "./intercepted-call.js";
-import { type ClientInterceptorOptions, findOrigin } from "./origin.js";
+import { Group } from "./replicas.js";
 
-export type { ClientInterceptorOptions } from "./origin.js";
+export type { ClientInterceptorOptions } from "./channel-origin.js";
 export { fetchReply, submit, type Ticket, type TicketOptions } from "./tickets.js";
 
 export interface ClientInterceptor extends Interceptor {

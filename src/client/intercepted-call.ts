@@ -8,14 +8,14 @@ import {
   status,
 } from "@grpc/grpc-js";
 import { messageOf } from "../base/errors.js";
-import { Code, failure, type Header, type Outcome, type Reply, refusal } from "../execution/call.js";
-import { Key, parseWholeNumber, toHeaders } from "../replica/edge/metadata.js";
-import { headersBytes, MESSAGE_GAP_BYTES, refuseOversized } from "../replica/edge/sizes.js";
+import { Code, failure, type Header, type Outcome, type Reply, refusal } from "../wire/call.js";
+import { Key, parseWholeNumber, toHeaders } from "../wire/metadata.js";
+import { headersBytes, MESSAGE_GAP_BYTES, refuseOversized } from "../wire/sizes.js";
 import { createCall, metadataOf, type Payload } from "./attempt.js";
 import { Delivery } from "./delivery.js";
 import { Forward, type WriteContext } from "./forward.js";
-import type { Group, OpenCall } from "./group.js";
 import type { Link } from "./link.js";
+import type { Group, OpenCall } from "./replicas.js";
 import { Retries } from "./retries.js";
 
 const DEFAULT_TIMEOUT_MS = 30_000;

@@ -1,8 +1,8 @@
 import { Channel, status } from "@grpc/grpc-js";
-import type { Hello, ServerFrame } from "../replica/edge/frames.js";
-import type { GroupView } from "../replica/gateway.js";
+import type { GroupView } from "../server/router.js";
+import type { Hello, ServerFrame } from "../wire/frames.js";
 import { type Attempt, type ChannelCall, type Credentials, lost, sendAlone } from "./attempt.js";
-import type { Origin } from "./origin.js";
+import type { Origin } from "./channel-origin.js";
 import { Stream } from "./stream.js";
 
 export const TICK_MS = 25;

@@ -1,8 +1,8 @@
-import { Code, FATE_TRAILER, type Outcome, type Reply } from "../execution/call.js";
-import { headerText, Key, parseWholeNumber, textHeader } from "../replica/edge/metadata.js";
+import { Code, FATE_TRAILER, type Outcome, type Reply } from "../wire/call.js";
+import { headerText, Key, parseWholeNumber, textHeader } from "../wire/metadata.js";
 import type { Attempt, Payload } from "./attempt.js";
-import type { Group } from "./group.js";
 import { type Link, TICK_MS } from "./link.js";
+import type { Group } from "./replicas.js";
 
 const MAX_PUSHBACK_RETRIES = 3;
 const FIRST_PAUSE_MS = 2;

@@ -2,7 +2,7 @@ import { type CallCredentials, type Channel, type StatusObject, status } from "@
 import { ByNumber } from "../base/by-number.js";
 import { decode, encode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
-import { Code, type Header, refusal } from "../execution/call.js";
+import { Code, type Header, refusal } from "../wire/call.js";
 import {
   type BatchedCall,
   CONNECT_PATH,
@@ -13,9 +13,9 @@ import {
   type ServerFrame,
   serverFrameCodec,
   takeFrame,
-} from "../replica/edge/frames.js";
-import { Key, toHeaders } from "../replica/edge/metadata.js";
-import { headersBytes } from "../replica/edge/sizes.js";
+} from "../wire/frames.js";
+import { Key, toHeaders } from "../wire/metadata.js";
+import { headersBytes } from "../wire/sizes.js";
 import { type Attempt, type ChannelCall, type Credentials, createCall, lost, metadataOf } from "./attempt.js";
 
 export interface StreamListener {

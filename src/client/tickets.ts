@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { type CallOptions, type Client, Metadata, type ServiceError, type StatusObject } from "@grpc/grpc-js";
 import { UserError } from "../base/errors.js";
-import { Key, metadataText } from "../replica/edge/metadata.js";
+import { Key, metadataText } from "../wire/metadata.js";
 
 /** Plain text: it can be stored, or handed to another process that has the same client id. */
 export type Ticket = string;

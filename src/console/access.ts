@@ -1,7 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import { isIP } from "node:net";
 import { isLoopback, parseAddress } from "../config/address.js";
-import type { Assembly } from "../replica/assembly.js";
+import type { Assembly } from "../replica/running-replica.js";
 import { HttpError } from "./http.js";
 
 /** Each level includes the checks of those before it. */

@@ -1,4 +1,4 @@
-import type { Assembly } from "../replica/assembly.js";
+import type { Assembly } from "../replica/running-replica.js";
 
 /** Serves the replica's httpAddress until it stops. A replica that has none loads nothing more. */
 export async function attachHttp(assembly: Assembly): Promise<void> {

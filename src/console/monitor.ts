@@ -1,5 +1,5 @@
 import type { Monitor } from "../monitor/api.js";
-import type { Assembly } from "../replica/assembly.js";
+import type { Assembly } from "../replica/running-replica.js";
 import type { MonitorView } from "./page/monitor-view.js";
 
 /** Returns how to ask the agent that the configuration names. Viewers who ask at the same time share one call. */

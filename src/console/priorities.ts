@@ -1,8 +1,8 @@
 import { z } from "zod";
-import { Code } from "../execution/call.js";
-import { AdminError, type Position } from "../replica/admin/api.js";
-import type { Assembly } from "../replica/assembly.js";
-import type { Core } from "../replica/core.js";
+import type { Assembly } from "../replica/running-replica.js";
+import type { Core } from "../replica/supervisor.js";
+import { AdminError, type Position } from "../wire/admin.js";
+import { Code } from "../wire/call.js";
 import { HttpError } from "./http.js";
 import type { PriorityTable } from "./page/frames.js";
 

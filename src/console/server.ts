@@ -5,7 +5,7 @@ import { present } from "../base/assert.js";
 import { messageOf, UserError } from "../base/errors.js";
 import { parseAddress } from "../config/address.js";
 import { listenAddressOf } from "../config/config.js";
-import type { Assembly } from "../replica/assembly.js";
+import type { Assembly } from "../replica/running-replica.js";
 import { Access, SECURITY_HEADERS } from "./access.js";
 import { HttpError, sendText } from "./http.js";
 import { type Routes, routesOf } from "./routes.js";

@@ -1,18 +1,18 @@
 import { UserError } from "../base/errors.js";
-import { Chores } from "./chores/chores.js";
-import { Digests } from "./digests.js";
-import type { LoopSettings } from "./executor-loop.js";
-import { startInThread } from "./in-thread.js";
-import { IsolatedExecutor } from "./isolated.js";
+import type { Service } from "../service/load-service.js";
+import { Chores } from "../state/scans/scanner.js";
+import type { ExecutorLink, Readers, Report } from "./executor/protocol.js";
 import { Spare } from "./processes/spare.js";
-import type { ExecutorLink, Readers, Report } from "./protocol.js";
 import { isolatedLane } from "./reading/isolated-lane.js";
 import { inThreadLane } from "./reading/lane.js";
 import { ReadPool } from "./reading/read-pool.js";
 import { WalGate } from "./reading/wal-gate.js";
-import type { Service } from "./service-module.js";
+import { Digests } from "./writing/digests.js";
+import type { LoopSettings } from "./writing/executor-loop.js";
+import { startInThread } from "./writing/inline-executor.js";
+import { IsolatedExecutor } from "./writing/isolated-executor.js";
 
-export { CorruptStateError } from "./sqlite/faults.js";
+export { CorruptStateError } from "../state/faults.js";
 
 export interface ExecutionOptions extends LoopSettings {
   readonly service: Service;

@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { type ChannelCredentials, Client, credentials, Metadata, type ServiceError, status } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../base/errors.js";
 import { GroupError } from "./errors.js";
-import { type Member, RemoteMember } from "./member.js";
+import { type Member, RemoteMember } from "./remote-member.js";
 import { type GroupInfo, type Methods, method } from "./rpc.js";
 
 export interface GroupsOptions {

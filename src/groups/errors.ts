@@ -1,5 +1,5 @@
 import { UserError } from "../base/errors.js";
-import { Code } from "../execution/call.js";
+import { Code } from "../wire/call.js";
 
 /** A refusal, or the reason why a membership ended. `code` is a gRPC status code. */
 export class GroupError extends UserError {

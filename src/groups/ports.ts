@@ -1,7 +1,7 @@
-import type { GroupChange, GroupRecord } from "../execution/built-in/group-table.js";
 import type { Envelope } from "./envelope.js";
 import type { GroupError } from "./errors.js";
 import type { NamedLayer } from "./layer.js";
+import type { GroupChange, GroupRecord } from "./table.js";
 
 /** A group after one change. `serial` is that change's position in History, so it orders the views of all groups. */
 export interface View extends GroupRecord {

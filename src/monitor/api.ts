@@ -2,11 +2,11 @@ import { constants } from "node:os";
 import { z } from "zod";
 import { check, problemsError } from "../config/problems.js";
 import { name } from "../config/schema.js";
-import type { Entity } from "../detection/directory.js";
 import type { LinkBehaviour } from "../detection/estimator.js";
 import type { Quality } from "../detection/quality.js";
-import { STYLES, type TargetSettings, type TargetState } from "../detection/target.js";
 import { marginMs, periodMs } from "./config.js";
+import type { Entity } from "./domain/directory.js";
+import { STYLES, type TargetSettings, type TargetState } from "./targets/target.js";
 
 export const EVENT_TYPES = [
   "join",

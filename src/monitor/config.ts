@@ -6,7 +6,7 @@ import { LIMITS } from "../base/limits.js";
 import { parseAddress } from "../config/address.js";
 import { SettingsFile } from "../config/document.js";
 import { address, name } from "../config/schema.js";
-import { STYLES } from "../detection/target.js";
+import { STYLES } from "./targets/target.js";
 
 export const periodMs = z.int().min(10).max(3_600_000);
 export const marginMs = z.int().min(0).max(3_600_000);

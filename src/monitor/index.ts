@@ -1,4 +1,3 @@
-export type { Entity } from "../detection/directory.js";
 export { Election, type ElectionOptions, type LeaderBeat } from "../detection/election.js";
 export { type Margin, margins } from "../detection/margins.js";
 export { type Predictor, predictors } from "../detection/predictors.js";
@@ -7,3 +6,4 @@ export { type AgentOptions, startAgent } from "./agent.js";
 export type { AgentStatus, Monitor, MonitorEvent, Subscription } from "./api.js";
 export { connectAgent } from "./client.js";
 export { loadMonitorConfig, type MonitorConfig, socketOf } from "./config.js";
+export type { Entity } from "./domain/directory.js";

@@ -1,11 +1,11 @@
 import * as consensus from "../agreement/messages.js";
 import { bool, list, oneOf, optional, struct, text, uint, union } from "../base/codec.js";
-import type { ProcessRecord, ProcessTable } from "../detection/directory.js";
-import type { Roster, SlotMessage } from "../detection/domain.js";
 import type { LeaderBeat } from "../detection/election.js";
-import type { LeaseNote } from "../detection/leases.js";
-import type { Opinion, SuspectList } from "../detection/suspect-agreement.js";
-import type { Alive, Request } from "../detection/target.js";
+import type { ProcessRecord, ProcessTable } from "./domain/directory.js";
+import type { Roster, SlotMessage } from "./domain/domain.js";
+import type { LeaseNote } from "./domain/leases.js";
+import type { Opinion, SuspectList } from "./domain/suspect-agreement.js";
+import type { Alive, Request } from "./targets/target.js";
 
 export type GroupMessage =
   | { readonly type: "agree"; readonly message: consensus.Message<Opinion, SuspectList> }

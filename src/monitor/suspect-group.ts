@@ -4,8 +4,8 @@ import type { Stored, StoreRecord } from "../agreement/messages.js";
 import { Roster } from "../agreement/roster.js";
 import { EventuallyStrongDetector } from "../detection/eventually-strong.js";
 import { Pulse } from "../detection/pulse.js";
-import { type Opinion, SuspectAgreement, type SuspectList } from "../detection/suspect-agreement.js";
 import type { MonitorEvent } from "./api.js";
+import { type Opinion, SuspectAgreement, type SuspectList } from "./domain/suspect-agreement.js";
 import { readStored, store } from "./json-file.js";
 import type { GroupMessage } from "./messages.js";
 

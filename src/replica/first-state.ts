@@ -3,13 +3,13 @@ import { createReadStream, existsSync } from "node:fs";
 import { join } from "node:path";
 import { UserError } from "../base/errors.js";
 import type { Config } from "../config/config.js";
-import { importState } from "../execution/import-state.js";
-import { statePosition } from "../execution/state-view.js";
+import { UnusableStateError } from "../driver/incarnation.js";
+import type { DriverSettings } from "../driver/ports.js";
+import { importState } from "../state/initial-state.js";
+import { statePosition } from "../state/state-view.js";
 import { type DataDirectory, lastStateIn } from "../storage/data-directory.js";
 import { epochOf, type Refounding } from "../storage/lineage.js";
 import type { SqliteLog } from "../storage/sqlite-log.js";
-import type { DriverSettings } from "./driver/ports.js";
-import { UnusableStateError } from "./run.js";
 
 export interface FirstStateOptions {
   readonly config: Config;

@@ -5,7 +5,7 @@ import { service as healthService } from "grpc-health-check";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { LIMITS } from "../../src/base/limits.js";
 import { fetchReply, submit } from "../../src/client/index.js";
-import { connect, invoke, listen, metadataOf } from "../edge/fixture.js";
+import { connect, invoke, listen, metadataOf } from "../server/fixture.js";
 import { Cluster } from "../support/cluster.js";
 import { freeAddress } from "../support/ports.js";
 import { until } from "../support/wait.js";

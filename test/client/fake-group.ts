@@ -1,7 +1,7 @@
 import { createConnection, createServer } from "node:net";
 import { onTestFinished } from "vitest";
 import { clientInterceptor } from "../../src/client/index.js";
-import { connect, invoke, startEdge } from "../edge/fixture.js";
+import { connect, invoke, startEdge } from "../server/fixture.js";
 import { freePort } from "../support/ports.js";
 import { until } from "../support/wait.js";
 

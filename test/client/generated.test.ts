@@ -45,7 +45,7 @@ test("a ts-proto client compiles, works, and ends without close() although a rep
     `--plugin=${resolve("node_modules/.bin/protoc-gen-ts_proto")}`,
     `--ts_proto_out=${folder}`,
     "--ts_proto_opt=outputServices=grpc-js,esModuleInterop=true,env=node",
-    "--proto_path=test/edge",
+    "--proto_path=test/server",
     "echo.proto",
   ]);
   expect((await run("node_modules/.bin/tsc", ["-p", folder]).catch((error) => error)).stdout).toBe("");

@@ -8,7 +8,7 @@ import { packagePath } from "../../src/base/package-path.js";
 import { parseConfig } from "../../src/config/config.js";
 import { attachHttp } from "../../src/console/attach.js";
 import { startReplica } from "../../src/index.js";
-import { Assembly } from "../../src/replica/assembly.js";
+import { Assembly } from "../../src/replica/running-replica.js";
 import { LEDGER, newReplica } from "../support/cluster.js";
 import { freeAddress } from "../support/ports.js";
 import { scratchFolder } from "../support/scratch.js";

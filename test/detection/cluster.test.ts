@@ -1,8 +1,8 @@
 import { expect, test } from "vitest";
 import { DETECTOR_KINDS } from "../../src/config/detector.js";
-import { withDetector } from "../simulation/detectors.js";
-import { simulate } from "../simulation/simulate.js";
-import { readyWorld } from "../simulation/world.js";
+import { withDetector } from "../system/simulation/detectors.js";
+import { simulate } from "../system/simulation/simulate.js";
+import { readyWorld } from "../system/simulation/world.js";
 
 const SEEDS_EACH = 2;
 

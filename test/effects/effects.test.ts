@@ -5,7 +5,7 @@ import { join, resolve } from "node:path";
 import { json } from "node:stream/consumers";
 import { status } from "@grpc/grpc-js";
 import { afterAll, expect, test } from "vitest";
-import { checkModuleShape } from "../../src/execution/loading/module-shape.js";
+import { checkModuleShape } from "../../src/service/module.js";
 import { call, serviceClient, testCluster } from "../support/cluster.js";
 import { sharedCluster } from "../support/shared-cluster.js";
 import { until } from "../support/wait.js";

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { checkService } from "../../dist/execution/check-service.js";
-import { loadService } from "../../dist/execution/service-module.js";
+import { loadService } from "../../dist/service/load-service.js";
+import { checkService } from "../../dist/testing/determinism-check.js";
 import { eropsar } from "../support/cluster.js";
 import { scratchFolder } from "../support/scratch.js";
 import { sleep } from "../support/wait.js";

@@ -3,7 +3,7 @@ import { getPriority } from "node:os";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { LIMITS } from "../../dist/base/limits.js";
-import { migrateCall } from "../../dist/execution/system-methods.js";
+import { migrateCall } from "../../dist/state/system-methods.js";
 import { isAlive } from "../support/process-tree.js";
 import { scratchFolder } from "../support/scratch.js";
 import { until } from "../support/wait.js";

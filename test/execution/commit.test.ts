@@ -1,7 +1,7 @@
 import { describe, expect, test } from "vitest";
 import { encode } from "../../src/base/codec.js";
-import { callCodec, DIGEST, success } from "../../src/execution/call.js";
-import { Executor } from "../../src/execution/executor.js";
+import { Executor } from "../../src/execution/executor/executor.js";
+import { callCodec, DIGEST, success } from "../../src/wire/call.js";
 
 /** An executor on a machine that only notes what it is told to do, and on a clock that the test moves. */
 function notingExecutor(options = {}) {

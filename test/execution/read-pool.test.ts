@@ -1,6 +1,6 @@
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { success } from "../../src/execution/call.js";
 import { ReadPool } from "../../src/execution/reading/read-pool.js";
+import { success } from "../../src/wire/call.js";
 
 beforeEach(() => void vi.useFakeTimers());
 afterEach(() => void vi.useRealTimers());

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { ReplyTable } from "../../src/execution/reply-table.js";
+import { ReplyTable } from "../../src/execution/executor/reply-table.js";
 
 const BOUNDS = { replies: 5, bytes: 100_000 };
 const UNCOMMITTED = 4;

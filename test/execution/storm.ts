@@ -4,7 +4,7 @@ import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Bench } from "./bench.js";
+import { Bench } from "../support/executor-bench.js";
 
 /** Each goes on for ever. */
 export const VICTIMS = [

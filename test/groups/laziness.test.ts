@@ -17,5 +17,5 @@ function groupModulesOf(entry) {
 test("a replica loads no group code until a group call needs it", () => {
   expect(groupModulesOf("dist/cli/commands/serve.js")).toEqual([]);
   expect(groupModulesOf("dist/index.js")).toEqual([]);
-  expect(groupModulesOf("dist/replica/group-service.js")).toContain(packagePath("dist/groups/site.js"));
+  expect(groupModulesOf("dist/groups/server/service.js")).toContain(packagePath("dist/groups/site/site.js"));
 });

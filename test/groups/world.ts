@@ -1,6 +1,6 @@
-import { changeGroup } from "../../src/execution/built-in/group-table.js";
-import { Catalogue } from "../../src/groups/catalogue.js";
-import { Site, STEP_MS } from "../../src/groups/site.js";
+import { Catalogue } from "../../src/groups/site/catalogue.js";
+import { Site, STEP_MS } from "../../src/groups/site/site.js";
+import { changeGroup } from "../../src/groups/table.js";
 
 /** Mulberry32. */
 export function seeded(seed) {

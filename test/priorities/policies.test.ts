@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { byClient, byMethod, declaredBy, earliestDeadlineFirst, fifo } from "../../src/scheduling/policies/basic.js";
-import { combine } from "../../src/scheduling/policies/transform.js";
-import { byVisit, mergeVisits } from "../../src/scheduling/policies/visits.js";
+import { byClient, byMethod, declaredBy, earliestDeadlineFirst, fifo } from "../../src/priorities/policies/basic.js";
+import { combine } from "../../src/priorities/policies/transform.js";
+import { byVisit, mergeVisits } from "../../src/priorities/policies/visits.js";
 
 function call({ headers = {}, ...fields } = {}) {
   const header = (key) => headers[key];

@@ -4,7 +4,7 @@ import { status } from "@grpc/grpc-js";
 import Database from "better-sqlite3";
 import { pino } from "pino";
 import { expect, test } from "vitest";
-import { startReplica } from "../../src/replica/replica.js";
+import { startReplica } from "../../src/start-replica.js";
 import { call, newReplica, startCluster } from "../support/cluster.js";
 import { scratchFolder } from "../support/scratch.js";
 import { sharedCluster } from "../support/shared-cluster.js";

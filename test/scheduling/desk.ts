@@ -1,8 +1,8 @@
 import { encode } from "../../src/base/codec.js";
-import { callCodec, success } from "../../src/execution/call.js";
-import { Executor } from "../../src/execution/executor.js";
+import { Executor } from "../../src/execution/executor/executor.js";
 import { firstCheckpoint, Schedule } from "../../src/scheduling/schedule.js";
 import { Scheduler } from "../../src/scheduling/scheduler.js";
+import { callCodec, success } from "../../src/wire/call.js";
 
 export const RULES = { queueRequests: 100, queueBytes: 2 ** 20, queuePerClient: 100, interrupt: true };
 

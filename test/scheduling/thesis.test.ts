@@ -1,7 +1,7 @@
 // The cases of the EROPSAR thesis (Aragão, 2003). Priorities are ours: 1 is the highest.
 import { describe, expect, test } from "vitest";
-import { decodeState } from "../simulation/machine.js";
-import { readyWorld } from "../simulation/world.js";
+import { decodeState } from "../system/simulation/machine.js";
+import { readyWorld } from "../system/simulation/world.js";
 import { Desk, request } from "./desk.js";
 
 const settle = (world) => {

@@ -15,7 +15,7 @@ import {
   uint,
   union,
 } from "../../src/base/codec.js";
-import { peerMessageCodec } from "../../src/replica/driver/peer-message.js";
+import { peerMessageCodec } from "../../src/driver/peer-message.js";
 import { checkpointCodec, decisionCodec } from "../../src/scheduling/codecs.js";
 import { snapshotFrameCodec, snapshotRequestCodec } from "../../src/transport/snapshot-stream.js";
 import * as any from "./arbitraries.js";

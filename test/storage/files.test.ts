@@ -5,7 +5,7 @@ import Database from "better-sqlite3";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { UserError } from "../../src/base/errors.js";
-import { remainsOf } from "../../src/replica/snapshots/refound.js";
+import { remainsOf } from "../../src/replica/offline/refound.js";
 import { firstCheckpoint } from "../../src/scheduling/schedule.js";
 import { sealBackup, unpackBackup } from "../../src/storage/backup-file.js";
 import { DataDirectory } from "../../src/storage/data-directory.js";

@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
-import { Compactor } from "../../src/replica/driver/compactor.js";
+import { Compactor } from "../../src/driver/compactor.js";
 import { firstCheckpoint, Schedule } from "../../src/scheduling/schedule.js";
 import { SqliteLog } from "../../src/storage/sqlite-log.js";
 import { RULES } from "../scheduling/desk.js";

@@ -5,17 +5,17 @@ const NEEDS = [
   { what: "Chromium", probe: "command -v chromium", tests: ["console/console", "monitor/console", "load/any-server"] },
   { what: "protoc", probe: "command -v protoc", tests: ["client/generated", "load/any-server"] },
   { what: "promtool", probe: "command -v promtool", tests: ["telemetry/telemetry"] },
-  { what: "openssl", probe: "command -v openssl", tests: ["edge/identity"] },
-  { what: "systemd-analyze", probe: "command -v systemd-analyze", tests: ["deploy/deploy"] },
+  { what: "openssl", probe: "command -v openssl", tests: ["server/identity"] },
+  { what: "systemd-analyze", probe: "command -v systemd-analyze", tests: ["system/deploy/deploy"] },
   {
     what: "Debian's python3-grpcio, python3-protobuf and protoc",
     probe: "command -v protoc && /usr/bin/python3 -c 'import grpc, google.protobuf'",
-    tests: ["client/python", "edge/standard-services", "execution/replicas", "monitor/agent"],
+    tests: ["client/python", "server/standard-services", "execution/replicas", "monitor/agent"],
   },
   {
     what: "network namespaces, iproute2 and nftables",
     probe: "unshare -rmn sh -c 'ip link && nft list ruleset'",
-    tests: ["chaos/chaos", "deploy/deploy", "monitor/domain", "network/partitions"],
+    tests: ["system/chaos/chaos", "system/deploy/deploy", "monitor/domain", "transport/partitions"],
   },
 ];
 

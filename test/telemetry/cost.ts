@@ -1,8 +1,8 @@
 // What metrics and spans add to one call when no SDK is registered: npx tsx test/telemetry/cost.ts
 import { EventEmitter } from "node:events";
-import { success } from "../../src/execution/call.js";
-import { startMetrics } from "../../src/replica/telemetry/metrics.js";
-import { startSpans } from "../../src/replica/telemetry/spans.js";
+import { startMetrics } from "../../src/telemetry/metrics.js";
+import { startSpans } from "../../src/telemetry/spans.js";
+import { success } from "../../src/wire/call.js";
 
 const CALLS = 500_000;
 const method = "/shop.Shop/Checkout";

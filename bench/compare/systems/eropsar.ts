@@ -3,8 +3,8 @@ import { join } from "node:path";
 // The built client, as users run it: tsx would add a cost to every closure.
 import { clientInterceptor } from "../../../dist/client/index.js";
 import { packagePath } from "../../../src/base/package-path.js";
-import { AdminClient } from "../../../src/cli/admin-client.js";
 import { loadConfig } from "../../../src/config/config.js";
+import { AdminClient } from "../../../src/replica/admin/client.js";
 import { newReplica } from "../../../test/support/cluster.js";
 import { until } from "../../../test/support/wait.js";
 import { System } from "./system.js";

@@ -4,12 +4,12 @@ import type { Command } from "commander";
 import { decode } from "../../base/codec.js";
 import { messageOf, UserError } from "../../base/errors.js";
 import { loadConfig } from "../../config/config.js";
-import { checkStateFile } from "../../execution/state-view.js";
+import { AdminClient, type Target } from "../../replica/admin/client.js";
 import { checkpointCodec } from "../../scheduling/codecs.js";
+import { checkStateFile } from "../../state/state-view.js";
 import { type BackupLabel, isBackup, sealBackup } from "../../storage/backup-file.js";
 import { syncFolder } from "../../storage/sqlite-log.js";
 import { Download } from "../../transport/snapshot-stream.js";
-import { AdminClient, type Target } from "../admin-client.js";
 import {
   addCommand,
   type ConfigOptions,

@@ -4,8 +4,8 @@ import { messageOf, UserError } from "../../base/errors.js";
 import { isLoopback, parseAddress } from "../../config/address.js";
 import { type Config, loadConfig, type ReplicaConfig } from "../../config/config.js";
 import { name as plainName } from "../../config/schema.js";
+import { AUTHORITY_NAME, Authority, type Subject } from "../../transport/certificates.js";
 import { ADMIN_COMMON_NAME, replicaCommonName } from "../../transport/tls.js";
-import { AUTHORITY_NAME, Authority, type Subject } from "../certificates.js";
 import { addCommand, type ConfigOptions, configOption, formatTable } from "../command.js";
 
 interface CertsOptions extends ConfigOptions {

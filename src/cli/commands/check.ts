@@ -3,9 +3,9 @@ import { z } from "zod";
 import { UserError } from "../../base/errors.js";
 import { loadConfig } from "../../config/config.js";
 import { SettingsFile } from "../../config/document.js";
-import { type CheckedCall, type CheckResult, checkService } from "../../execution/check-service.js";
-import { networkWarning } from "../../execution/handlers/network-use.js";
-import { loadService } from "../../execution/service-module.js";
+import { networkWarning } from "../../service/handlers/network-use.js";
+import { loadService } from "../../service/load-service.js";
+import { type CheckedCall, type CheckResult, checkService } from "../../testing/determinism-check.js";
 import {
   addCommand,
   type ConfigOptions,

@@ -2,11 +2,11 @@ import { join } from "node:path";
 import type { Command } from "commander";
 import { UserError } from "../../base/errors.js";
 import { loadConfig, replicaOf } from "../../config/config.js";
-import { compactFiles } from "../../replica/snapshots/compaction.js";
+import { AdminClient } from "../../replica/admin/client.js";
+import { compactFiles } from "../../replica/offline/compaction.js";
+import { withDirectory } from "../../replica/offline/stopped-group.js";
 import { holdsState } from "../../storage/data-directory.js";
-import { AdminClient } from "../admin-client.js";
 import { addCommand, type ConfigOptions, configOption } from "../command.js";
-import { withDirectory } from "../refounding.js";
 
 export function register(program: Command): void {
   const summary = "give back the free space in a stopped replica's files, while the others serve";

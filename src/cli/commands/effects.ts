@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { loadConfig } from "../../config/config.js";
-import type { AdminMethods, EffectInfo } from "../../replica/admin/api.js";
-import { AdminClient } from "../admin-client.js";
+import { AdminClient } from "../../replica/admin/client.js";
+import type { AdminMethods, EffectInfo } from "../../wire/admin.js";
 import {
   addCommand,
   type ConfigOptions,

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { loadConfig, replicaOf } from "../../config/config.js";
-import { AdminClient } from "../admin-client.js";
+import { AdminClient } from "../../replica/admin/client.js";
 import { addCommand, type ConfigOptions, configOption } from "../command.js";
 
 export function registerFreeze(program: Command, name: "freeze" | "unfreeze"): void {

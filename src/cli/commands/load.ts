@@ -3,9 +3,9 @@ import { messageOf } from "../../base/errors.js";
 import { parseAddress } from "../../config/address.js";
 import { DURATION_FIX, parseDuration } from "../../load/duration.js";
 import { FAULT_FIX, parseFault } from "../../load/faults.js";
+import type { LoadOptions } from "../../load/session.js";
 import { parseThreshold, THRESHOLD_FIX } from "../../load/thresholds.js";
 import { addCommand, configOption, jsonOption, wholeNumber } from "../command.js";
-import type { LoadOptions } from "../load-session.js";
 
 export function register(program: Command): void {
   const oneClient = (flags: string, description: string): Option =>
@@ -68,7 +68,7 @@ export function register(program: Command): void {
       if (options.data !== undefined && options.call === undefined) command.error("error: --data needs --call");
       if ((options.cert === undefined) !== (options.key === undefined))
         command.error("error: --cert and --key go together");
-      await (await import("../load-session.js")).runLoadCommand(options);
+      await (await import("../../load/session.js")).runLoadCommand(options);
     });
 }
 

@@ -2,8 +2,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import { UserError } from "../../base/errors.js";
 import { loadConfig } from "../../config/config.js";
-import type { MemberInfo } from "../../replica/admin/api.js";
-import { AdminClient } from "../admin-client.js";
+import { AdminClient } from "../../replica/admin/client.js";
+import type { MemberInfo } from "../../wire/admin.js";
 import {
   addCommand,
   type ConfigOptions,

@@ -1,5 +1,5 @@
-import type { Entity } from "../../detection/directory.js";
 import type { AgentStatus, Notified, TargetStatus } from "../../monitor/api.js";
+import type { Entity } from "../../monitor/domain/directory.js";
 import { formatTable } from "../command.js";
 
 function milliseconds(value: number | undefined): string {

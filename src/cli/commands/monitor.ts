@@ -1,10 +1,10 @@
 import { once } from "node:events";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { UserError } from "../../base/errors.js";
-import { STYLES } from "../../detection/target.js";
 import { EVENT_TYPES, type Monitor, type MonitorEvent, type Registration } from "../../monitor/api.js";
 import { connectAgent } from "../../monitor/client.js";
 import { loadMonitorConfig, socketOf } from "../../monitor/config.js";
+import { STYLES } from "../../monitor/targets/target.js";
 import { addCommand, type JsonOptions, jsonOption, print, wholeNumber } from "../command.js";
 import { entitiesText, notifiedText, qualitiesText, statusText, targetsText } from "./monitor-text.js";
 

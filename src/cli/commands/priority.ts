@@ -2,9 +2,9 @@ import { type Command, InvalidArgumentError } from "commander";
 import { messageOf, UserError } from "../../base/errors.js";
 import { LIMITS } from "../../base/limits.js";
 import { loadConfig } from "../../config/config.js";
-import { formatPriorityFile, readPriorityFile } from "../../config/priority-file.js";
-import type { PriorityChange, PriorityRow } from "../../replica/admin/api.js";
-import { AdminClient } from "../admin-client.js";
+import { formatPriorityFile, readPriorityFile } from "../../priorities/import-file.js";
+import { AdminClient } from "../../replica/admin/client.js";
+import type { PriorityChange, PriorityRow } from "../../wire/admin.js";
 import {
   addCommand,
   type ConfigOptions,

@@ -3,14 +3,14 @@ import { join } from "node:path";
 import type { Command } from "commander";
 import { messageOf, UserError } from "../../base/errors.js";
 import { loadConfig, type ReplicaConfig, replicaOf } from "../../config/config.js";
-import { checkStateFile } from "../../execution/state-view.js";
-import { Attempts } from "../../replica/snapshots/attempts.js";
-import { type Remains, refound, remainsOf, withoutRequest } from "../../replica/snapshots/refound.js";
-import { salvageState } from "../../replica/snapshots/salvage.js";
+import { Attempts } from "../../driver/crash-loops.js";
+import { type Remains, refound, remainsOf, withoutRequest } from "../../replica/offline/refound.js";
+import { salvageState } from "../../replica/offline/salvage.js";
+import { hasLog, nextSteps, withLog, withStoppedGroup } from "../../replica/offline/stopped-group.js";
+import { checkStateFile } from "../../state/state-view.js";
 import { asideOf, lastStateIn } from "../../storage/data-directory.js";
 import { isCorruptLog } from "../../storage/sqlite-log.js";
 import { addCommand, type ConfigOptions, configOption, printable } from "../command.js";
-import { hasLog, nextSteps, withLog, withStoppedGroup } from "../refounding.js";
 
 export function register(program: Command): void {
   const summary = "start a new group from one survivor, after a majority is lost or all are damaged";

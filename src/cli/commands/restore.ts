@@ -3,12 +3,12 @@ import type { Command } from "commander";
 import { present } from "../../base/assert.js";
 import { UserError } from "../../base/errors.js";
 import { loadConfig, replicaOf } from "../../config/config.js";
-import { checkStateFile } from "../../execution/state-view.js";
-import { refound, remainsOf } from "../../replica/snapshots/refound.js";
+import { refound, remainsOf } from "../../replica/offline/refound.js";
+import { hasLog, nextSteps, withLog, withStoppedGroup } from "../../replica/offline/stopped-group.js";
+import { checkStateFile } from "../../state/state-view.js";
 import { unpackBackup } from "../../storage/backup-file.js";
 import { holdsState } from "../../storage/data-directory.js";
 import { addCommand, type ConfigOptions, configOption } from "../command.js";
-import { hasLog, nextSteps, withLog, withStoppedGroup } from "../refounding.js";
 
 export function register(program: Command): void {
   const summary = "start a new group from a backup; run it for one replica only";

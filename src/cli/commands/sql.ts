@@ -3,9 +3,10 @@ import type { Command } from "commander";
 import { UserError } from "../../base/errors.js";
 import { LIMITS } from "../../base/limits.js";
 import { loadConfig } from "../../config/config.js";
-import { type SqlResult, type SqlValue, sqlMethods } from "../../execution/built-in/sql-messages.js";
-import { bare, type Token } from "../../execution/sqlite/sql-tokens.js";
-import { AdminClient } from "../admin-client.js";
+import { AdminClient } from "../../replica/admin/client.js";
+import { type SqlResult, type SqlValue, sqlMethods } from "../../sql/messages.js";
+import { AS_INITIAL_STATE, lineAt, namesOwnTable, readScript, type Step, textOf } from "../../sql/script.js";
+import { bare, type Token } from "../../state/guards/sql-tokens.js";
 import {
   addCommand,
   type ConfigOptions,
@@ -16,7 +17,6 @@ import {
   print,
   wholeNumber,
 } from "../command.js";
-import { AS_INITIAL_STATE, lineAt, namesOwnTable, readScript, type Step, textOf } from "../sql-script.js";
 
 interface SqlOptions extends ConfigOptions, JsonOptions {
   readonly client: string;

@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { loadConfig } from "../../config/config.js";
-import { AdminClient, type Survey } from "../admin-client.js";
+import { AdminClient, type Survey } from "../../replica/admin/client.js";
 import {
   addCommand,
   type ConfigOptions,

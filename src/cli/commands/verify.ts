@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { loadConfig } from "../../config/config.js";
-import { AdminClient } from "../admin-client.js";
+import { AdminClient } from "../../replica/admin/client.js";
+import { verify } from "../../replica/admin/verify.js";
 import {
   addCommand,
   type ConfigOptions,
@@ -12,7 +13,6 @@ import {
   print,
   wholeNumber,
 } from "../command.js";
-import { verify } from "../verification.js";
 
 export function register(program: Command): void {
   const summary = "compare all replicas' state at one position; exit 0 when equal";

@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { UserError } from "../../base/errors.js";
 import type { Fault } from "../../load/faults.js";
+import { tablesOf } from "../../load/report/tables.js";
 import type { Results } from "../../load/results.js";
-import { tablesOf } from "../../load/tables.js";
-import { AdminClient } from "../admin-client.js";
+import { AdminClient } from "../../replica/admin/client.js";
+import { verify } from "../../replica/admin/verify.js";
+import type { LocalCluster } from "../../testing/local-cluster.js";
 import { formatTable } from "../command.js";
-import type { LocalCluster } from "../local-cluster.js";
-import { verify } from "../verification.js";
 import type { ShopClient } from "./shop-client.js";
 
 export interface Stage {

@@ -1,6 +1,6 @@
-import type { Reply } from "../../execution/call.js";
-import type { Entry } from "../../replica/entry.js";
-import { isRefusal } from "../../replica/telemetry/tally.js";
+import type { Entry } from "../../server/replica-router.js";
+import { isRefusal } from "../../telemetry/tally.js";
+import type { Reply } from "../../wire/call.js";
 
 /** Calls of one priority that took about as long. Those of several replicas simply add up. */
 export interface Bin {

@@ -1,5 +1,5 @@
 import { Reader, text } from "../../base/codec.js";
-import type { Driver } from "../../replica/driver/driver.js";
+import type { Driver } from "../../driver/driver.js";
 import type { Entry } from "../../scheduling/history.js";
 import type { Applied } from "../../scheduling/schedule.js";
 import type { Cell, Scene } from "../page/frames.js";

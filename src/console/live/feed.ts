@@ -1,5 +1,5 @@
 import type { ServerResponse } from "node:http";
-import type { Assembly } from "../../replica/assembly.js";
+import type { Assembly } from "../../replica/running-replica.js";
 import { type Exchange, HttpError } from "../http.js";
 import type { Frame } from "../page/frames.js";
 import { Watch } from "./watch.js";

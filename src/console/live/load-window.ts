@@ -1,4 +1,4 @@
-import type { Rerun } from "../../execution/protocol.js";
+import type { Rerun } from "../../execution/executor/protocol.js";
 import { BACKGROUND_PRIORITY } from "../../scheduling/decision.js";
 import type { PriorityLoad } from "../page/frames.js";
 import { type Bin, millisecondsOf, REFUSED_BUCKET } from "./call-sampler.js";

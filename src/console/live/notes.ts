@@ -1,5 +1,5 @@
 import { bool, DecodeError, decode, encode, list, struct, text, uint, union } from "../../base/codec.js";
-import type { Core } from "../../replica/core.js";
+import type { Core } from "../../replica/supervisor.js";
 import type { Bin } from "./call-sampler.js";
 
 /** The version is in the name, so replicas of different releases ignore each other's notes. */

@@ -1,5 +1,5 @@
-import type { Driver } from "../../replica/driver/driver.js";
-import type { DriverEvent } from "../../replica/driver/ports.js";
+import type { Driver } from "../../driver/driver.js";
+import type { DriverEvent } from "../../driver/ports.js";
 import { BACKGROUND_PRIORITY } from "../../scheduling/decision.js";
 import type { Entry } from "../../scheduling/history.js";
 import type { Applied } from "../../scheduling/schedule.js";

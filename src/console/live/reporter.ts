@@ -1,4 +1,4 @@
-import type { Assembly } from "../../replica/assembly.js";
+import type { Assembly } from "../../replica/running-replica.js";
 import { CallSampler } from "./call-sampler.js";
 import { ASK_EVERY_MS, onNote, type Progress, SAMPLE_MS, sendNote } from "./notes.js";
 

@@ -1,8 +1,8 @@
-import type { Assembly } from "../../replica/assembly.js";
-import type { DriverEvent } from "../../replica/driver/ports.js";
-import type { Run } from "../../replica/run.js";
-import { conditionOf } from "../../replica/telemetry/condition.js";
-import { queueOf } from "../../replica/telemetry/metrics.js";
+import type { Run } from "../../driver/incarnation.js";
+import type { DriverEvent } from "../../driver/ports.js";
+import type { Assembly } from "../../replica/running-replica.js";
+import { conditionOf } from "../../telemetry/condition.js";
+import { queueOf } from "../../telemetry/metrics.js";
 import type { Frame, GroupFrame } from "../page/frames.js";
 import { CallSampler } from "./call-sampler.js";
 import { Camera } from "./camera.js";

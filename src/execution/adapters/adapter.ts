@@ -1,5 +1,5 @@
-import type { Call } from "../call.js";
-import type { Run } from "../handlers/run.js";
+import type { Run } from "../../state/run.js";
+import type { Call } from "../../wire/call.js";
 
 /**
  * One kind of service and its state. Whatever it keeps goes into the state file as part of the run,

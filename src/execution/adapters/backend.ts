@@ -6,8 +6,8 @@ import { Client, credentials, Metadata } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { present } from "../../base/assert.js";
 import { packagePath } from "../../base/package-path.js";
-import type { Sidecar } from "../loading/module-shape.js";
-import { servicesIn } from "../loading/protos.js";
+import type { Sidecar } from "../../service/module.js";
+import { servicesIn } from "../../service/protos.js";
 
 const RESTORE_TIMEOUT_MS = 30_000;
 const CHANNEL_OPTIONS = {

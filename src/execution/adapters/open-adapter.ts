@@ -1,5 +1,5 @@
-import type { LoadedModule } from "../loading/read-module.js";
-import type { WriteConnection } from "../sqlite/write-connection.js";
+import type { LoadedModule } from "../../service/read-module.js";
+import type { WriteConnection } from "../../state/connections/write-connection.js";
 import type { StateAdapter } from "./adapter.js";
 import { ProcessorAdapter } from "./processor-adapter.js";
 import { SqliteAdapter } from "./sqlite-adapter.js";

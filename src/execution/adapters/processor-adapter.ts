@@ -1,12 +1,12 @@
 import { messageOf, UserError } from "../../base/errors.js";
-import type { Call } from "../call.js";
-import { invoke, isThenable } from "../handlers/invoke.js";
-import type { Run } from "../handlers/run.js";
-import { containStrayErrors } from "../handlers/stray-errors.js";
-import type { Processor, ServiceCall, ServiceModule } from "../loading/module-shape.js";
-import { type MethodDefinition, methodsIn } from "../loading/protos.js";
-import type { LoadedModule } from "../loading/read-module.js";
-import type { WriteConnection } from "../sqlite/write-connection.js";
+import { invoke, isThenable } from "../../service/handlers/invoke.js";
+import { containStrayErrors } from "../../service/handlers/stray-errors.js";
+import type { Processor, ServiceCall, ServiceModule } from "../../service/module.js";
+import { type MethodDefinition, methodsIn } from "../../service/protos.js";
+import type { LoadedModule } from "../../service/read-module.js";
+import type { WriteConnection } from "../../state/connections/write-connection.js";
+import type { Run } from "../../state/run.js";
+import type { Call } from "../../wire/call.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
 import { SavedState } from "./saved-state.js";
 

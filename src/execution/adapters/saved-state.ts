@@ -1,4 +1,4 @@
-import type { WriteConnection } from "../sqlite/write-connection.js";
+import type { WriteConnection } from "../../state/connections/write-connection.js";
 
 /** A processor's state as one value in the state file. */
 export class SavedState {

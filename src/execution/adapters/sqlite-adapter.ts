@@ -1,13 +1,13 @@
-import { payloadOf, storeEffect } from "../built-in/effects.js";
-import { builtInHandler } from "../built-in/handlers.js";
-import type { Call } from "../call.js";
-import { type Handler, invoke } from "../handlers/invoke.js";
-import type { Run } from "../handlers/run.js";
-import { containStrayErrors } from "../handlers/stray-errors.js";
-import { buildHandlers, defineFunctions } from "../loading/build-handlers.js";
-import type { LoadedModule } from "../loading/read-module.js";
-import type { Connection } from "../sqlite/connection.js";
+import { payloadOf, storeEffect } from "../../effects/recording.js";
+import { buildHandlers, defineFunctions } from "../../service/build-handlers.js";
+import { type Handler, invoke } from "../../service/handlers/invoke.js";
+import { containStrayErrors } from "../../service/handlers/stray-errors.js";
+import type { LoadedModule } from "../../service/read-module.js";
+import type { Connection } from "../../state/connections/connection.js";
+import type { Run } from "../../state/run.js";
+import type { Call } from "../../wire/call.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
+import { builtInHandler } from "./built-in.js";
 
 /** grpc-js handlers whose state is the state file's own tables. */
 export class SqliteAdapter implements StateAdapter {

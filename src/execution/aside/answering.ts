@@ -1,8 +1,8 @@
 import { deserialize, serialize } from "node:v8";
 import type Database from "better-sqlite3";
-import { storeEffect } from "../built-in/effects.js";
-import type { Run } from "../handlers/run.js";
-import type { WriteConnection } from "../sqlite/write-connection.js";
+import { storeEffect } from "../../effects/recording.js";
+import type { WriteConnection } from "../../state/connections/write-connection.js";
+import type { Run } from "../../state/run.js";
 import {
   type Answer,
   packThrown,

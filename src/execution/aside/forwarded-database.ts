@@ -1,5 +1,5 @@
 import type Database from "better-sqlite3";
-import { databaseOver } from "../sqlite/guarded-database.js";
+import { databaseOver } from "../../state/connections/guarded-database.js";
 import { type Request, type Setting, type StatementState, travellingValues } from "./questions.js";
 
 /** The line from a process that runs handlers aside to the writer. */

@@ -1,4 +1,4 @@
-import type { Run } from "../handlers/run.js";
+import type { Run } from "../../state/run.js";
 
 /** A method at one priority, whose runs have lately spent this long outside the database. */
 export interface SlowKind {

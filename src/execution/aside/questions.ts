@@ -1,6 +1,6 @@
 import Database from "better-sqlite3";
-import type { RandomPosition } from "../handlers/random.js";
-import { RefusedError } from "../handlers/run.js";
+import type { RandomPosition } from "../../base/random-stream.js";
+import { RefusedError } from "../../state/run.js";
 
 // What a run that is aside asks of the database, and what it is told. Both travel in V8's own serialization.
 

@@ -11,10 +11,10 @@ import {
   uint,
   union,
 } from "../../base/codec.js";
+import { type Call, callCodec, type Outcome, outcomeCodec } from "../../wire/call.js";
 import type { SlowKind } from "../aside/paces.js";
-import { type Call, callCodec, type Outcome, outcomeCodec } from "../call.js";
-import type { Circumstances } from "../machine.js";
-import type { Command, Job, Report } from "../protocol.js";
+import type { Circumstances } from "../executor/machine.js";
+import type { Command, Job, Report } from "../executor/protocol.js";
 import type { ReadCommand } from "../reading/read-loop.js";
 import type { Protocol } from "./roles.js";
 

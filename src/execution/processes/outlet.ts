@@ -1,6 +1,6 @@
 import { bool, type Codec, oneOf, struct, text, uint, union, Writer } from "../../base/codec.js";
+import type { PackedError } from "../../state/packed-errors.js";
 import { Fd, LENGTH_BYTES, writeAll } from "./frames.js";
-import type { PackedError } from "./packed-errors.js";
 
 /** Whose code holds the thread, or held it last. */
 export const Holder = {

@@ -32,7 +32,7 @@ const frames = new FrameReader();
 const die = (): void => killGroup(process.pid);
 
 function startThread(execArgv: readonly string[] | undefined): Worker {
-  return new Worker(new URL("./handler-thread.js", import.meta.url), {
+  return new Worker(new URL("../handler-thread.js", import.meta.url), {
     workerData: { ...launch, memory: outlet.memory } satisfies ThreadData,
     resourceLimits: RESOURCE_LIMITS,
     execArgv: execArgv && [...execArgv],

@@ -1,5 +1,5 @@
 import type { Codec } from "../../base/codec.js";
-import type { LoadedModule } from "../loading/read-module.js";
+import type { LoadedModule } from "../../service/read-module.js";
 
 /** What a handler process is for. It loads the service first, and learns this when it is needed. */
 export type RoleName = "writer" | "reader" | "aside";

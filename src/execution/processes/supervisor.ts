@@ -1,7 +1,7 @@
 import { decode, encode } from "../../base/codec.js";
+import { unpackError } from "../../state/packed-errors.js";
 import type { HandlerProcess } from "./handler-process.js";
 import { Holder, type Notice, type Running, type Status, type Stop } from "./outlet.js";
-import { unpackError } from "./packed-errors.js";
 import type { Protocol } from "./roles.js";
 
 /** How long code that is in the way may go on: until it has computed that long in all, or has been waited for so long. */

@@ -1,5 +1,5 @@
 import { createHook } from "node:async_hooks";
-import { currentRun, type Fence, interruption, type Run } from "../handlers/run.js";
+import { currentRun, type Fence, interruption, type Run } from "../../state/run.js";
 import { Cell, Holder, type Outlet } from "./outlet.js";
 
 export interface FenceHost {

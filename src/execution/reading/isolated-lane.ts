@@ -1,5 +1,5 @@
+import { unpackError } from "../../state/packed-errors.js";
 import { READER, type ReadReport } from "../processes/codecs.js";
-import { unpackError } from "../processes/packed-errors.js";
 import type { Spare } from "../processes/spare.js";
 import { Supervisor } from "../processes/supervisor.js";
 import type { Lane, LaneEvents } from "./lane.js";

@@ -1,5 +1,5 @@
-import type { Outcome } from "../call.js";
-import type { LoadedModule } from "../loading/read-module.js";
+import type { LoadedModule } from "../../service/read-module.js";
+import type { Outcome } from "../../wire/call.js";
 import { type ReadCommand, ReadLoop } from "./read-loop.js";
 
 /** A ReadLoop, wherever it lives. */

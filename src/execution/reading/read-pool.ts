@@ -1,7 +1,7 @@
 import { ByNumber } from "../../base/by-number.js";
-import { type Call, Code, failure, type Outcome, refusal } from "../call.js";
-import type { Circumstances } from "../machine.js";
-import type { Readers } from "../protocol.js";
+import { type Call, Code, failure, type Outcome, refusal } from "../../wire/call.js";
+import type { Circumstances } from "../executor/machine.js";
+import type { Readers } from "../executor/protocol.js";
 import type { Lane, LaneEnding, LaneEvents } from "./lane.js";
 import type { Read } from "./read-loop.js";
 

@@ -1,7 +1,7 @@
+import { describeFault, isCorruption } from "../../state/faults.js";
 import { READER, type ReadReport } from "../processes/codecs.js";
 import { giveWay, Niceness } from "../processes/niceness.js";
 import type { Role } from "../processes/roles.js";
-import { describeFault, isCorruption } from "../sqlite/faults.js";
 import { type ReadCommand, ReadLoop } from "./read-loop.js";
 
 function fault(error: unknown): ReadReport {

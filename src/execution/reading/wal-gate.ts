@@ -1,6 +1,6 @@
 import { statSync } from "node:fs";
 import { LIMITS } from "../../base/limits.js";
-import type { Readers } from "../protocol.js";
+import type { Readers } from "../executor/protocol.js";
 
 interface Passing {
   readonly priority: number;

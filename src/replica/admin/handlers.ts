@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { LIMITS } from "../../base/limits.js";
-import { Code, type Reply } from "../../execution/call.js";
-import { digestCall, prioritiesCall } from "../../execution/system-methods.js";
-import type { Core } from "../core.js";
-import type { Gateway } from "../gateway.js";
-import type { ClientPriorities } from "../priorities/client-priorities.js";
-import { catchUpState, orderSystemCall } from "../system-calls.js";
-import { AdminError, type AdminHandlers, type Position, type ReplicaStatus } from "./api.js";
+import { catchUpState, orderSystemCall } from "../../driver/local-replica.js";
+import type { ClientPriorities } from "../../priorities/client-priorities.js";
+import type { Gateway } from "../../server/router.js";
+import { digestCall, prioritiesCall } from "../../state/system-methods.js";
+import { AdminError, type AdminHandlers, type Position, type ReplicaStatus } from "../../wire/admin.js";
+import { Code, type Reply } from "../../wire/call.js";
+import type { Core } from "../supervisor.js";
 import { memberHandlers } from "./members.js";
 
 const DIGEST_POLL_MS = 20;

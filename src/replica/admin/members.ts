@@ -1,9 +1,9 @@
 import { address, name } from "../../config/schema.js";
-import { Code } from "../../execution/call.js";
+import type { Driver } from "../../driver/driver.js";
 import type { MembershipChange } from "../../scheduling/decision.js";
-import type { Core } from "../core.js";
-import type { Driver } from "../driver/driver.js";
-import { AdminError, type AdminHandlers, type Nothing } from "./api.js";
+import { AdminError, type AdminHandlers, type Nothing } from "../../wire/admin.js";
+import { Code } from "../../wire/call.js";
+import type { Core } from "../supervisor.js";
 
 export function memberHandlers(core: Core): Pick<AdminHandlers, "AddMember" | "RemoveMember"> {
   /** The run that has a change on its way. Two removals, each safe alone, could leave no majority together. */

@@ -1,11 +1,11 @@
 import { type ServerUnaryCall, type sendUnaryData, status, type UntypedHandleCall } from "@grpc/grpc-js";
 import { present } from "../../base/assert.js";
 import { messageOf } from "../../base/errors.js";
+import { statusOfError } from "../../server/sending.js";
 import { ADMIN_COMMON_NAME, commonNameOf } from "../../transport/tls.js";
-import type { Core } from "../core.js";
-import { statusOfError } from "../edge/sending.js";
+import { AdminError, type AdminHandlers, adminDefinition } from "../../wire/admin.js";
 import { copyState, refuse, type SnapshotCall, sendCopy } from "../snapshots/giving.js";
-import { AdminError, type AdminHandlers, adminDefinition } from "./api.js";
+import type { Core } from "../supervisor.js";
 
 type AdminCall = Pick<ServerUnaryCall<unknown, unknown>, "metadata" | "getAuthContext">;
 type TokenCheck = (authorization: unknown) => boolean;

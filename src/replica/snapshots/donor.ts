@@ -3,7 +3,7 @@ import { decode } from "../../base/codec.js";
 import { LIMITS } from "../../base/limits.js";
 import { asBytes } from "../../transport/handshake.js";
 import { SNAPSHOT_PATH, snapshotRequestCodec } from "../../transport/snapshot-stream.js";
-import type { Core } from "../core.js";
+import type { Core } from "../supervisor.js";
 import { type Copy, copyState, KEEP_ALIVE_MS, refuse, sendCopy } from "./giving.js";
 
 interface Offer {

@@ -4,9 +4,10 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Logger } from "pino";
 import { decode, encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
-import { checkStateFile } from "../../execution/state-view.js";
+import type { PeerMessage } from "../../driver/peer-message.js";
 import { checkpointCodec } from "../../scheduling/codecs.js";
 import type { Checkpoint } from "../../scheduling/schedule.js";
+import { checkStateFile } from "../../state/state-view.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
 import { epochOf } from "../../storage/lineage.js";
 import type { SqliteLog } from "../../storage/sqlite-log.js";
@@ -19,7 +20,6 @@ import {
   SNAPSHOT_PATH,
   snapshotRequestCodec,
 } from "../../transport/snapshot-stream.js";
-import type { PeerMessage } from "../driver/peer-message.js";
 
 export interface FetchOptions {
   readonly network: PeerNetwork<PeerMessage>;

@@ -7,7 +7,7 @@ import { encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { checkpointCodec } from "../../scheduling/codecs.js";
 import { framesOf, type Manifest, PREPARING_FRAME } from "../../transport/snapshot-stream.js";
-import type { Core } from "../core.js";
+import type { Core } from "../supervisor.js";
 
 export type SnapshotCall = ServerWritableStream<unknown, Buffer>;
 

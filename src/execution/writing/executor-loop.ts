@@ -1,0 +1,131 @@
+import { watchNetwork } from "../../service/handlers/network-use.js";
+import type { LoadedModule } from "../../service/read-module.js";
+import { WriteConnection } from "../../state/connections/write-connection.js";
+import { faultReport } from "../../state/faults.js";
+import { namingFile, openForWriting } from "../../state/state-file.js";
+import type { StateAdapter } from "../adapters/adapter.js";
+import { openAdapter } from "../adapters/open-adapter.js";
+import { StateMachine } from "../adapters/state-machine.js";
+import { Executor } from "../executor/executor.js";
+import type { Command, Report } from "../executor/protocol.js";
+
+export interface LoopSettings {
+  /** Made if it does not exist; its folder must. */
+  readonly stateFile: string;
+  /** How long work may stay uncommitted when nothing asks for a commit. */
+  readonly commitEveryMs?: number;
+  /** The last executor died outside any run. */
+  readonly careful?: boolean;
+  /** An earlier executor of this run has checked the file. */
+  readonly checked?: boolean;
+}
+
+/** What differs between the main thread and a handler process. */
+export interface LoopHost {
+  readonly sharesThread: boolean;
+  report(report: Report): void;
+  /** Asks for a `turn` soon, once waiting commands are read. */
+  wake(): void;
+  /** For a module with `services`, in place of the plain one. */
+  servicesAdapter?(connection: WriteConnection): StateAdapter;
+}
+
+/** An executor with its state file and timer, on the thread that runs the handlers. */
+export class ExecutorLoop {
+  readonly position: number;
+  readonly #executor: Executor;
+  readonly #stopWatching: () => void;
+  #timer: NodeJS.Timeout | undefined;
+  #timerDueAt = 0;
+  #ended = false;
+
+  static async open(loaded: LoadedModule, settings: LoopSettings, host: LoopHost): Promise<ExecutorLoop> {
+    const { stateFile } = settings;
+    const connection = new WriteConnection(openForWriting(stateFile, loaded.migrations, settings.checked));
+    try {
+      const own = loaded.module.services && host.servicesAdapter?.(connection);
+      return new ExecutorLoop(
+        new StateMachine(connection, own ?? (await openAdapter(loaded, connection))),
+        settings,
+        host,
+      );
+    } catch (error) {
+      connection.close();
+      throw namingFile(stateFile, error);
+    }
+  }
+
+  private constructor(
+    private readonly machine: StateMachine,
+    { commitEveryMs, careful }: LoopSettings,
+    private readonly host: LoopHost,
+  ) {
+    this.#executor = new Executor(
+      machine,
+      {
+        report: (report) => host.report(report),
+        now: () => performance.now(),
+        resumeIn: (delayMs) => this.#resumeIn(delayMs),
+        failed: (error) => this.#fail(error),
+      },
+      { sharesThread: host.sharesThread, commitEveryMs, careful },
+    );
+    this.position = this.#executor.committed;
+    this.#stopWatching = watchNetwork((method) => {
+      host.report({ type: "usedNetwork", method });
+      host.wake();
+    });
+  }
+
+  get careful(): boolean {
+    return this.#executor.careful;
+  }
+
+  get waitsToRun(): boolean {
+    return this.#executor.isBackingOff;
+  }
+
+  /** The position of the job in progress. */
+  place(): number | undefined {
+    return this.#ended ? undefined : this.#executor.running?.position;
+  }
+
+  /** Obeys the commands and works for one slice of time. */
+  turn(commands: readonly Command[]): void {
+    if (!this.#ended) this.#executor.handle(commands);
+  }
+
+  abandonRun(): void {
+    if (!this.#ended) this.#executor.abandonRun();
+  }
+
+  close(): Promise<void> {
+    this.#ended = true;
+    clearTimeout(this.#timer);
+    this.#stopWatching();
+    return this.machine.close();
+  }
+
+  #resumeIn(delayMs: number): void {
+    if (delayMs === 0) {
+      this.host.wake();
+      return;
+    }
+    // An early turn does no harm, and keeping the timer saves making one for every request.
+    const dueAt = performance.now() + delayMs;
+    if (this.#timer !== undefined && this.#timerDueAt <= dueAt + 1) return;
+    clearTimeout(this.#timer);
+    this.#timerDueAt = dueAt;
+    this.#timer = setTimeout(() => {
+      this.#timer = undefined;
+      this.host.wake();
+    }, Math.ceil(delayMs));
+  }
+
+  #fail(error: unknown): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.host.report(faultReport(error, this.#executor.running?.job.serial));
+    this.host.wake();
+  }
+}

@@ -1,0 +1,105 @@
+import { Server, type ServerDuplexStream, type ServiceDefinition } from "@grpc/grpc-js";
+import { loadSync } from "@grpc/proto-loader";
+import type { Logger } from "pino";
+import { UserError } from "../base/errors.js";
+import { LIMITS } from "../base/limits.js";
+import { packagePath } from "../base/package-path.js";
+import type { MethodInfo } from "../service/method-info.js";
+import { Code } from "../wire/call.js";
+import { CONNECT_PATH, FRAME_BYTES, type Hello, PROTOCOL_VERSION, STATUS_EVERY_MS } from "../wire/frames.js";
+import { Key, metadataText } from "../wire/metadata.js";
+import { BatchStream } from "./batch-stream.js";
+import { guarded } from "./grpc-call.js";
+import type { Identify } from "./identity.js";
+import { asBytes, register, registerMethod } from "./method-handler.js";
+import { Entrance } from "./open-calls.js";
+import type { Gateway, GroupView } from "./router.js";
+
+export interface EdgeOptions {
+  readonly gateway: Gateway;
+  readonly methods: readonly MethodInfo[];
+  readonly identify: Identify;
+  readonly logger: Logger;
+  /** Lets a client notice that an address now belongs to another cluster. */
+  readonly cluster?: string;
+}
+
+export interface Edge {
+  /** Tells clients at once, rather than with the next status. Call it when readiness, coordinator or members change. */
+  viewChanged(): void;
+  /** Refuses new calls, and ends each client's stream once its calls are answered. */
+  close(): void;
+}
+
+/** Serves the methods, and eropsar.v1.Gateway, on a server that may have other services and interceptors. */
+export function addServices(server: Server, options: EdgeOptions): Edge {
+  const { gateway, methods } = options;
+  const replicated = methods.filter((method) => !method.local);
+  const bidirectional = replicated.find((method) => method.requestStream && method.responseStream);
+  if (bidirectional) throw new UserError(`${bidirectional.path} streams both ways, so it must be marked local`);
+
+  const entrance = new Entrance(gateway, options.identify, options.logger);
+  const intercepted = mayHaveInterceptors(server);
+  for (const method of methods) registerMethod(server, entrance, method, intercepted);
+
+  const batching = !intercepted && carriesFrames(server);
+  const hello: Hello = { cluster: options.cluster ?? "", batching, methods: replicated.map((method) => method.path) };
+  const streams = new Set<BatchStream>();
+  const view = (): GroupView => (entrance.closed ? { ...gateway.view(), ready: false } : gateway.view());
+  const viewChanged = (): void => {
+    if (streams.size === 0) return;
+    const current = view();
+    for (const stream of streams) stream.show(current);
+  };
+  const timer = setInterval(viewChanged, STATUS_EVERY_MS).unref();
+
+  const connect = (call: ServerDuplexStream<Buffer, Buffer>): void => {
+    if (metadataText(call.metadata, Key.protocol) !== PROTOCOL_VERSION) {
+      call.emit("error", { code: Code.unimplemented, details: `${Key.protocol} must be ${PROTOCOL_VERSION}` });
+      return;
+    }
+    const stream = new BatchStream(entrance, call, batching ? replicated : [], hello, () => {
+      streams.delete(stream);
+      if (entrance.closed && streams.size === 0) clearInterval(timer);
+    });
+    streams.add(stream);
+    stream.show(view());
+  };
+  register(server, CONNECT_PATH, guarded(entrance, connect), asBytes, asBytes, "bidi");
+  const { Discover } = loadSync(packagePath("proto/gateway.proto"))["eropsar.v1.Gateway"] as ServiceDefinition;
+  const discover = guarded(entrance, (_call, callback) => callback(null, view()));
+  server.addService({ Discover } as ServiceDefinition, { Discover: discover });
+
+  return {
+    viewChanged,
+    close() {
+      entrance.closed = true;
+      if (streams.size === 0) clearInterval(timer);
+      viewChanged();
+    },
+  };
+}
+
+/** grpc-js keeps these to itself. Whatever looks different from what we know turns batching off. */
+interface ServerInternals {
+  readonly interceptors?: unknown;
+  readonly options?: Record<string, unknown>;
+}
+
+function mayHaveInterceptors(server: Server): boolean {
+  const { interceptors } = server as unknown as ServerInternals;
+  return Object.getPrototypeOf(server) !== Server.prototype || !Array.isArray(interceptors) || interceptors.length > 0;
+}
+
+/** A server with tight limits on messages would end the whole stream over one frame. */
+function carriesFrames(server: Server): boolean {
+  const { options } = server as unknown as ServerInternals;
+  const allows = (option: string, bytes: number): boolean => {
+    const limit = Number(options?.[option] ?? -1);
+    return limit === -1 || limit >= bytes;
+  };
+  return (
+    allows("grpc.max_receive_message_length", 4 * FRAME_BYTES) &&
+    allows("grpc.max_send_message_length", LIMITS.replyBytes + 4 * FRAME_BYTES)
+  );
+}

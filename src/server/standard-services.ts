@@ -1,0 +1,49 @@
+import type { Server, ServiceDefinition, UntypedServiceImplementation } from "@grpc/grpc-js";
+import type { PackageDefinition } from "@grpc/proto-loader";
+import { ReflectionService } from "@grpc/reflection";
+import { HealthImplementation } from "grpc-health-check";
+import { STATUS_EVERY_MS } from "../wire/frames.js";
+import { withStrictDescriptors } from "./descriptors.js";
+import { type GrpcCall, guarded } from "./grpc-call.js";
+import type { EdgeOptions } from "./interceptor.js";
+import { Entrance } from "./open-calls.js";
+
+export interface StandardServicesOptions extends Omit<EdgeOptions, "cluster"> {
+  /** What reflection describes. */
+  readonly packageDefinition: PackageDefinition;
+}
+
+/** Adds gRPC's health service, which any probe may ask, and server reflection, for callers who are identified. */
+export function addStandardServices(server: Server, options: StandardServicesOptions): { close(): void } {
+  const { gateway, methods, packageDefinition } = options;
+  const services = [...new Set(methods.map(({ path }) => path.slice(1, path.lastIndexOf("/"))))];
+
+  const health = new HealthImplementation();
+  let shown: boolean | undefined;
+  const show = (ready: boolean): void => {
+    if (ready === shown) return;
+    shown = ready;
+    for (const service of ["", ...services]) health.setStatus(service, ready ? "SERVING" : "NOT_SERVING");
+  };
+  show(false);
+  const timer = setInterval(() => show(gateway.view().ready), STATUS_EVERY_MS).unref();
+  health.addToServer(server);
+
+  const entrance = new Entrance(gateway, options.identify, options.logger);
+  new ReflectionService(withStrictDescriptors(packageDefinition), { services }).addToServer({
+    addService(service: ServiceDefinition, handlers: UntypedServiceImplementation) {
+      const entries = Object.entries(handlers).map(([name, handler]) => [
+        name,
+        guarded(entrance, handler as (call: GrpcCall) => unknown),
+      ]);
+      server.addService(service, Object.fromEntries(entries));
+    },
+  });
+
+  return {
+    close() {
+      clearInterval(timer);
+      show(false);
+    },
+  };
+}

@@ -1,0 +1,51 @@
+import { RefusedError, type Run } from "../../state/run.js";
+
+/** `call.context`. All but the signal is equal on every replica and in every re-run. */
+export interface CallContext {
+  /** Aborted when the run is interrupted. Nothing it does after that counts. */
+  readonly signal: AbortSignal;
+  /** When the group ordered the request, in milliseconds since 1970. */
+  readonly now: number;
+  /** Like Math.random(), and unguessable to clients. */
+  random(): number;
+  uuid(): string;
+  /** Empty for an anonymous caller. */
+  readonly clientId: string;
+  /** Empty when the caller gave none. */
+  readonly requestId: string;
+  readonly priority: number;
+  /** Records one of the module's `effects` with the request's writes, and returns its idempotency key. */
+  effect(name: string, payload?: unknown): string;
+}
+
+export class RunContext implements CallContext {
+  readonly now: number;
+  readonly clientId: string;
+  readonly priority: number;
+  readonly #run: Run;
+  // Arrows, so that a handler can destructure them.
+  readonly random = (): number => this.#run.random.fraction();
+  readonly uuid = (): string => this.#run.random.uuid();
+
+  constructor(
+    run: Run,
+    readonly requestId: string,
+  ) {
+    this.#run = run;
+    this.now = run.circumstances.time;
+    this.clientId = run.circumstances.clientId;
+    this.priority = run.circumstances.priority;
+  }
+
+  get signal(): AbortSignal {
+    return this.#run.signal;
+  }
+
+  get effect(): CallContext["effect"] {
+    const run = this.#run;
+    return (name, payload) => {
+      if (run.recordEffect === undefined) throw new RefusedError("effects go with services, not with a processor");
+      return run.recordEffect(run, name, payload);
+    };
+  }
+}
