@@ -31,7 +31,7 @@ const CLIENTS = ["plain", "interceptor"];
 
 const options = program
   .name("npm run bench --")
-  .description("Compares eropsar with etcd and a bare grpc-js server. docs/performance.md has the method.")
+  .description("Compares eropsar with etcd and a bare grpc-js server. docs/design/performance.md has the method.")
   .option("--only <sections>", NAMES.join(", "), listOf(oneOf(NAMES)), NAMES.slice(0, -1))
   .option("--systems <names>", "which to start", listOf(oneOf(SYSTEMS)), SYSTEMS)
   .option("--clients <kinds>", "how eropsar is called in puts, reads and shop", listOf(oneOf(CLIENTS)), CLIENTS)
@@ -44,7 +44,7 @@ const options = program
   .option("--node-arg <arg>", "for the replicas, such as --node-arg=--cpu-prof", (arg, args) => [...args, arg], [])
   .option("--set <key=value>", "a configuration key, such as execution=inline", addSetting, {})
   .option("--json", "print every sample as JSON")
-  .option("--write-docs", "rewrite the tables in docs/performance.md")
+  .option("--write-docs", "rewrite the tables in docs/design/performance.md")
   .parse()
   .opts();
 
@@ -81,5 +81,5 @@ else {
   for (const name of measured) console.log(`\n${SECTIONS[name].title}\n\n${table(tables[name])}`);
   console.log(`\n${provenance}\n\n${table(targetRows(targets))}`);
 }
-if (options.writeDocs) writeDocs(packagePath("docs/performance.md"), tables, targetRows(targets), provenance);
+if (options.writeDocs) writeDocs(packagePath("docs/design/performance.md"), tables, targetRows(targets), provenance);
 if (errorsIn(Object.values(samples).flat()) > 0) program.error("Some calls failed or got a wrong reply.");

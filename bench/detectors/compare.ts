@@ -12,7 +12,7 @@ import { PERIOD_MS, readTrace, seededTraces } from "./traces.js";
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    chart: { type: "string", default: packagePath("docs/detectors.svg") },
+    chart: { type: "string", default: packagePath("docs/design/detectors.svg") },
     seed: { type: "string", default: "1" },
     "timeout-ms": { type: "string", default: "250" },
   },

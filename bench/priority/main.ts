@@ -37,7 +37,7 @@ import {
 const PARTS = { overload: measureOverload, trickle: measureTrickle, statement: measureStatement, peak: measurePeak };
 
 const { writeDocs, only, seconds, warmup, seed } = new Command("bench:priority")
-  .option("--write-docs", "put the tables and the chart in docs/priority-benchmarks.md")
+  .option("--write-docs", "put the tables and the chart in docs/design/priority-benchmarks.md")
   .addOption(new Option("--only <part>", "run one part").choices(Object.keys(PARTS)))
   .option("--seconds <n>", "how long each overload case is measured; the others scale with it", wholeNumber(1, 600), 60)
   .option("--warmup <n>", "seconds of short calls after each start of a group", wholeNumber(0, 600), 20)
@@ -108,12 +108,12 @@ for (const [part, measure] of Object.entries(PARTS)) {
   const method = `Measured with \`--seconds ${seconds} --warmup ${warmup} --seed ${seed}\` on ${machine}.`;
   console.log(`${text}\n\n${method}\n`);
   if (panels.length > 0) {
-    const chart = join(writeDocs ? packagePath("docs") : tmpdir(), `priority-${part}.svg`);
+    const chart = join(writeDocs ? packagePath("docs/design") : tmpdir(), `priority-${part}.svg`);
     writeFileSync(chart, drawChart(panels));
     console.log(`The chart is in ${chart}\n`);
   }
   if (!writeDocs) continue;
-  const page = packagePath("docs/priority-benchmarks.md");
+  const page = packagePath("docs/design/priority-benchmarks.md");
   const marked = new RegExp(`(?<=<!-- ${part} -->\\n)[\\s\\S]*?(?=<!-- /${part} -->)`);
   writeFileSync(
     page,

@@ -4,7 +4,7 @@ import { seeded } from "../../test/detection/seeded.js";
 import { arrivals, exponential, type Group } from "./group.js";
 import { PAGE_MS } from "./service.mjs";
 
-// The visitor model. docs/priority-benchmarks.md says the same in words; change both or neither.
+// The visitor model. docs/design/priority-benchmarks.md says the same in words; change both or neither.
 const BUYER_SHARE = 0.2;
 const BROWSER_PAGES = [1, 24] as const;
 const PAGES_BEFORE_FIRST_ITEM = [1, 8] as const;

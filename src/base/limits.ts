@@ -1,7 +1,7 @@
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** The fixed bounds of the product. docs/limits.md lists them for users. */
+/** The fixed bounds of the product. docs/reference/limits.md lists them for users. */
 export const LIMITS = {
   /** All messages of one call together. */
   requestBytes: 4 * MiB,

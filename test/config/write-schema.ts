@@ -21,7 +21,7 @@ function rowsOf(schema, key, required) {
 const schema = configJsonSchema();
 writeFileSync(packagePath("config/schema.json"), `${JSON.stringify(schema, null, 2)}\n`);
 
-const page = packagePath("docs/configuration.md");
+const page = packagePath("docs/reference/configuration.md");
 const table = ["| Key | Default | Meaning |", "|---|---|---|", ...rowsOf(schema, "", false)].join("\n");
 const between = /(?<=<!-- settings -->\n)[\s\S]*(?=<!-- \/settings -->)/;
 writeFileSync(

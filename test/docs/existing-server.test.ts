@@ -10,7 +10,7 @@ import { freeAddress } from "../support/ports.js";
 import { scratchFolder } from "../support/scratch.js";
 import { until } from "../support/wait.js";
 
-const guide = readFileSync("docs/guide.md", "utf8");
+const guide = readFileSync("docs/guides/existing-server.md", "utf8");
 const block = (name) => new RegExp(`<!-- ${name} -->\n\`\`\`\\w+\n([^]*?)\`\`\`\n`).exec(guide)[1];
 const without = (sign) => block("difference").replace(new RegExp(`^[${sign}].*\n|^[-+ ]`, "gm"), "");
 

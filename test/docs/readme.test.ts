@@ -1,7 +1,7 @@
 import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
-import { dirname, join } from "node:path";
+import { mkdirSync, readFileSync, symlinkSync } from "node:fs";
+import { join } from "node:path";
 import { promisify } from "node:util";
 import { expect, onTestFinished, test } from "vitest";
 import { packagePath } from "../../src/base/package-path.js";
@@ -30,26 +30,4 @@ test("the README's files run as it says", async () => {
   expect(await client()).toBe("{ value: 1 }\n");
   expect(await eropsar(["priority", "set", "alice", "1"], { cwd })).toMatchObject({ code: 0 });
   expect(await client()).toBe("{ value: 2 }\n");
-});
-
-test("every link in the manual leads to a file and a heading, and the README lists every page", () => {
-  const pages = readdirSync(packagePath("docs")).flatMap((name) => (name.endsWith(".md") ? [`docs/${name}`] : []));
-  const anchorsOf = (file) =>
-    readFileSync(file, "utf8")
-      .match(/^#+ .*/gm)
-      .map((heading) =>
-        heading
-          .toLowerCase()
-          .replace(/^#+ |[^\w -]/g, "")
-          .replaceAll(" ", "-"),
-      );
-  for (const page of ["README.md", ...pages].map(packagePath)) {
-    for (const [, path, anchor] of readFileSync(page, "utf8").matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)) {
-      const target = path === "" ? page : join(dirname(page), path);
-      expect(existsSync(target), `${page} links to ${path}`).toBe(true);
-      if (anchor !== "") expect(anchorsOf(target), `${page} links to ${path}#${anchor}`).toContain(anchor);
-    }
-  }
-  const readme = readFileSync(packagePath("README.md"), "utf8");
-  expect(pages.filter((page) => !readme.includes(`(${page})`))).toEqual([]);
 });

@@ -15,7 +15,7 @@ import { until } from "../support/wait.js";
 
 const Groups = serviceClient(packagePath("proto/groups.proto"), "eropsar.groups.v1.Groups");
 const documentedLayer = /```js\n(\/\/ deflate\.mjs\n.*?)```/s.exec(
-  readFileSync(packagePath("docs/groups.md"), "utf8"),
+  readFileSync(packagePath("docs/guides/groups.md"), "utf8"),
 )[1];
 let cluster: Cluster;
 

@@ -101,7 +101,7 @@ test("a peer that reads nothing is dropped once its queue is full", async () => 
 });
 
 test("the table in the manual has the product's figures", () => {
-  const page = readFileSync(packagePath("docs/limits.md"), "utf8");
+  const page = readFileSync(packagePath("docs/reference/limits.md"), "utf8");
   const figureOf = (name) => {
     const [, digits, unit] = new RegExp(`^\\| ${name} +\\| ([\\d,]+) ?(KiB|MiB)?`, "m").exec(page);
     return Number(digits.replaceAll(",", "")) * ({ KiB: 1024, MiB }[unit] ?? 1);

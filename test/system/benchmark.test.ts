@@ -22,7 +22,7 @@ test("targets are judged on medians, against etcd's best, and only when they wer
 });
 
 test("writing one section to the docs keeps the others' tables and targets", () => {
-  const file = join(scratchFolder({ "page.md": readFileSync("docs/performance.md") }), "page.md");
+  const file = join(scratchFolder({ "page.md": readFileSync("docs/design/performance.md") }), "page.md");
   writeDocs(file, { puts: [{ Rate: "first" }] }, targetRows(judge({ puts })), "one");
   const saturation = [{ seconds: 600, changes: 7 }];
   writeDocs(file, { saturation: [{ Rate: "second" }] }, targetRows(judge({ saturation })), "two");

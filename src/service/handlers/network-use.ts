@@ -33,5 +33,5 @@ export function watchNetwork(used: (method: string) => void): () => void {
 
 export function networkWarning(method: string): string {
   const harm = "so that happens on every replica, and again whenever the request is repeated";
-  return `${method.replace(/^\//, "")} uses the network in its handler, ${harm}; record an effect instead (docs/effects.md)`;
+  return `${method.replace(/^\//, "")} uses the network in its handler, ${harm}; record an effect instead (docs/guides/effects.md)`;
 }
