@@ -10,7 +10,7 @@ import { connectGroups } from "../../src/groups/index.js";
 import { writeTemporaryConfig } from "../../src/testing/temporary-config.js";
 import { sleep, until } from "../../test/support/wait.js";
 
-// npm run bench:groups -- [--messages 1000000] [--pings 600] [--write], where --write updates docs/guides/groups.md.
+// npm run bench:groups -- [--messages 1000000] [--pings 600] [--write], where --write updates docs/design/feature-benchmarks.md.
 const { values } = parseArgs({
   options: {
     messages: { type: "string", default: "1000000" },
@@ -167,7 +167,7 @@ try {
   const text = report(subjects);
   console.log(text);
   if (values.write) {
-    const page = packagePath("docs/guides/groups.md");
+    const page = packagePath("docs/design/feature-benchmarks.md");
     const place = /(?<=<!-- bench:groups -->\n).*(?=<!-- \/bench:groups -->)/s;
     writeFileSync(page, readFileSync(page, "utf8").replace(place, `${text}\n`));
     execFileSync(packagePath("node_modules/.bin/biome"), ["format", "--write", page]);

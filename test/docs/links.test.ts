@@ -3,7 +3,7 @@ import { existsSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { expect, test } from "vitest";
 import { scratchFolder } from "../support/scratch.js";
-import { brokenLinks, pagesUnder } from "./markdown.js";
+import { brokenLinks, linksOf, pagesUnder } from "./markdown.js";
 
 const root = resolve(".");
 
@@ -13,6 +13,12 @@ test("every relative link leads to a file and a heading", () => {
     expect.arrayContaining(["docs/guides/services.md", "examples/shop/README.md"].map((page) => resolve(page))),
   );
   expect(brokenLinks(root, pages)).toEqual([]);
+});
+
+test("the index lists every page", () => {
+  const index = resolve("docs/README.md");
+  const listed = [index, ...linksOf(index).map(({ file }) => file)];
+  expect(pagesUnder(resolve("docs")).filter((page) => !listed.includes(page))).toEqual([]);
 });
 
 test("the check finds each kind of broken link, and no other", () => {

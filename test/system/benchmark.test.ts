@@ -27,7 +27,9 @@ test("writing one section to the docs keeps the others' tables and targets", () 
   const saturation = [{ seconds: 600, changes: 7 }];
   writeDocs(file, { saturation: [{ Rate: "second" }] }, targetRows(judge({ saturation })), "two");
   const page = readFileSync(file, "utf8");
-  for (const line of [/\| first \|\n\none/, /\| second \|\n\ntwo/, /2\.90 .* missed/, /saturation +\| 7 .* missed/]) {
+  const sources = [/^- puts: one$/m, /^- saturation: two$/m, /^- [\w, ]*shop[\w, ]*: `npm run bench/m];
+  expect(page.match(/^- [\w, ]*(puts|saturation)[\w, ]*: /gm)).toHaveLength(2);
+  for (const line of [/\| first \|/, /\| second \|/, ...sources, /2\.90 .* missed/, /saturation +\| 7 .* missed/]) {
     expect(page).toMatch(line);
   }
 });

@@ -75,7 +75,7 @@ test("metrics count what happened, and pass promtool", async () => {
   expect(promtool(["check", "metrics"], metrics)).toBe("passed");
   expect(promtool(["check", "metrics"], metrics.replaceAll("calls_total", "calls"))).toContain("_total");
   const names = [...metrics.matchAll(/^# TYPE (\S+)/gm)].map(([, name]) => name);
-  const manual = readFileSync(packagePath("docs/guides/monitoring.md"), "utf8");
+  const manual = readFileSync(packagePath("docs/reference/metrics.md"), "utf8");
   expect(names.filter((name) => !manual.includes(`\`${name}\``))).toEqual([]);
   const rules = parse(readFileSync(ALERTS, "utf8")).groups.flatMap((group) => group.rules);
   for (const name of rules.flatMap(({ expr }) => expr.match(/eropsar_\w+/g))) expect(metrics).toContain(`\n${name}{`);
