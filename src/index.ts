@@ -8,8 +8,14 @@ export {
   type TicketOptions,
 } from "./client/index.js";
 export type { ConfigInput as Config } from "./config/config.js";
-export { startReplica } from "./console/embedded.js";
-export type { Effect } from "./effects/definition.js";
-export type { PriorityCall, PriorityTransform, Urgency } from "./priorities/policies/transform.js";
-export { type CallContext, defineService, type Processor, type ServiceModule } from "./service/load-service.js";
-export type { Replica, ReplicaOptions } from "./start-replica.js";
+export type { CallContext } from "./service/handlers/context.js";
+export {
+  defineService,
+  type Effect,
+  type PriorityCall,
+  type PriorityTransform,
+  type Processor,
+  type ServiceModule,
+  type Urgency,
+} from "./service/module.js";
+export { type Replica, type ReplicaOptions, startReplica } from "./start-replica.js";

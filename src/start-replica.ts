@@ -1,8 +1,9 @@
 import type { Server } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import { type ConfigInput, loadConfig, parseConfig } from "./config/config.js";
-import { Assembly, type AssemblyOptions } from "./replica/running-replica.js";
-import type { ServiceModule } from "./service/load-service.js";
+import { attachHttp } from "./console/attach.js";
+import { RunningReplica } from "./replica/running-replica.js";
+import type { ServiceModule } from "./service/module.js";
 
 export interface ReplicaOptions {
   /** A configuration file, or the settings that one would hold. */
@@ -29,17 +30,17 @@ export interface Replica {
   close(): Promise<void>;
 }
 
-/** Starts one replica of a group in this process. */
-export async function startReplica(options: ReplicaOptions, attach?: AssemblyOptions["attach"]): Promise<Replica> {
+/** Starts one replica of a group in this process, with metrics and the console if it has an httpAddress. */
+export async function startReplica(options: ReplicaOptions): Promise<Replica> {
   const config = typeof options.config === "string" ? loadConfig(options.config) : parseConfig(options.config);
-  const assembly = await Assembly.start({ ...options, config, attach });
+  const replica = await RunningReplica.start({ ...options, config, attach: attachHttp });
   return {
-    address: assembly.core.options.self.address,
+    address: replica.self.address,
     get ready() {
-      return assembly.entry.view().ready;
+      return replica.router.view().ready;
     },
-    stopped: assembly.stopped(),
-    addTo: (server) => assembly.addTo(server),
-    close: () => assembly.close(),
+    stopped: replica.stopped(),
+    addTo: (server) => replica.addTo(server),
+    close: () => replica.close(),
   };
 }

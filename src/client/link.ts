@@ -1,6 +1,5 @@
 import { Channel, status } from "@grpc/grpc-js";
-import type { GroupView } from "../server/router.js";
-import type { Hello, ServerFrame } from "../wire/frames.js";
+import type { GroupView, Hello, ServerFrame } from "../wire/frames.js";
 import { type Attempt, type ChannelCall, type Credentials, lost, sendAlone } from "./attempt.js";
 import type { Origin } from "./channel-origin.js";
 import { Stream } from "./stream.js";

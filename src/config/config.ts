@@ -1,6 +1,5 @@
 import { dirname, resolve } from "node:path";
-import { present } from "../base/assert.js";
-import { UserError } from "../base/errors.js";
+import { present, UserError } from "../base/errors.js";
 import { formatAddress, parseAddress } from "./address.js";
 import { SettingsFile, setAt } from "./document.js";
 import { overridableSettings, valueOfOverride } from "./environment.js";

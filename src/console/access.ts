@@ -1,7 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import { isIP } from "node:net";
 import { isLoopback, parseAddress } from "../config/address.js";
-import type { Assembly } from "../replica/running-replica.js";
+import type { RunningReplica } from "../replica/running-replica.js";
 import { HttpError } from "./http.js";
 
 /** Each level includes the checks of those before it. */
@@ -27,17 +27,17 @@ export class Access {
   readonly #names: ReadonlySet<string>;
 
   constructor(
-    private readonly assembly: Assembly,
+    private readonly replica: RunningReplica,
     boundHost: string,
   ) {
-    const { httpAddress = "", address, peerAddress } = assembly.core.options.self;
+    const { httpAddress = "", address, peerAddress } = replica.self;
     const hosts = [httpAddress, address, peerAddress].flatMap((own) => parseAddress(own)?.host ?? []);
     this.local = isLoopback(boundHost);
     this.#names = new Set([...hosts, "localhost"].map(canonical));
   }
 
   isAdmin(request: IncomingMessage): boolean {
-    return this.assembly.hasAdminToken(request.headers.authorization);
+    return this.replica.hasAdminToken(request.headers.authorization);
   }
 
   check(request: IncomingMessage, level: Level): void {
@@ -51,7 +51,7 @@ export class Access {
 
   /** Against DNS rebinding. Beyond loopback, TLS does this job, and the certificate lists the names. */
   #checkHost({ headers }: IncomingMessage): void {
-    if (!this.local && this.assembly.core.options.tls !== undefined) return;
+    if (!this.local && this.replica.tls !== undefined) return;
     const host = canonical((headers.host ?? "").replace(/:\d+$/, "").replace(/^\[(.*)\]$/, "$1"));
     if (isIP(host) !== 0 || this.#names.has(host)) return;
     throw new HttpError(421, "this replica answers to an IP address, localhost, or a host name in its own addresses");

@@ -3,7 +3,7 @@ import { readFile } from "node:fs/promises";
 import { extname, join } from "node:path";
 import { packagePath } from "../base/package-path.js";
 import { adminTokenFile } from "../replica/admin/token.js";
-import type { Assembly } from "../replica/running-replica.js";
+import type { RunningReplica } from "../replica/running-replica.js";
 import { conditionOf } from "../telemetry/condition.js";
 import { startMetrics } from "../telemetry/metrics.js";
 import type { Access, Level } from "./access.js";
@@ -30,13 +30,13 @@ const ASSET_TYPES: Readonly<Record<string, string>> = {
   ".svg": "image/svg+xml",
 };
 
-export function routesOf(assembly: Assembly, access: Access): Routes {
-  const { core, entry } = assembly;
-  const { config, self } = core.options;
-  const registry = startMetrics(core, entry);
-  const feed = new Feed(assembly);
-  assembly.onClose(() => feed.close());
-  assembly.onClose(startReporter(assembly));
+export function routesOf(replica: RunningReplica, access: Access): Routes {
+  const { router } = replica;
+  const { config, self } = replica;
+  const registry = startMetrics(replica, router);
+  const feed = new Feed(replica);
+  replica.onClose(() => feed.close());
+  replica.onClose(startReporter(replica));
 
   const routes = new Map<string, Record<string, Route>>();
   const add = (method: string, path: string, level: Level, handle: Route["handle"]): void =>
@@ -45,8 +45,8 @@ export function routesOf(assembly: Assembly, access: Access): Routes {
   // A replica without a majority is alive: restarting it would only make the majority harder to get back.
   add("GET", "/healthz", "probe", ({ response }) => sendText(response, 200, "ok"));
   add("GET", "/readyz", "probe", ({ response }) => {
-    if (assembly.closing) return sendText(response, 503, `Replica ${self.id} is stopping.`);
-    const { state, text } = conditionOf(core, entry);
+    if (replica.closing) return sendText(response, 503, `Replica ${self.id} is stopping.`);
+    const { state, text } = conditionOf(replica, router);
     sendText(response, state === "ready" ? 200 : 503, text);
   });
   add("GET", "/metrics", "public", async ({ response }) =>
@@ -58,13 +58,13 @@ export function routesOf(assembly: Assembly, access: Access): Routes {
     sendJson(response, { admin, viewer: admin || access.local, tokenFile } satisfies Session);
   });
   add("GET", "/api/live", "viewer", (exchange) => feed.watch(exchange));
-  const viewMonitor = monitorViewer(assembly);
+  const viewMonitor = monitorViewer(replica);
   add("GET", "/api/monitor", "viewer", async ({ response }) => sendJson(response, await viewMonitor()));
   add("GET", "/api/priorities", "viewer", ({ response, query }) =>
-    sendJson(response, listPriorities(core, query.get("find") ?? "")),
+    sendJson(response, listPriorities(replica, query.get("find") ?? "")),
   );
   add("POST", "/api/priorities", "admin", async ({ request, response }) =>
-    sendJson(response, await changePriority(assembly, await readJson(request))),
+    sendJson(response, await changePriority(replica, await readJson(request))),
   );
   for (const folder of ASSET_FOLDERS.map(packagePath).filter(existsSync)) {
     for (const name of readdirSync(folder)) {

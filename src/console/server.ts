@@ -1,11 +1,10 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import { createServer as createTlsServer } from "node:https";
-import { present } from "../base/assert.js";
-import { messageOf, UserError } from "../base/errors.js";
+import { messageOf, present, UserError } from "../base/errors.js";
 import { parseAddress } from "../config/address.js";
 import { listenAddressOf } from "../config/config.js";
-import type { Assembly } from "../replica/running-replica.js";
+import type { RunningReplica } from "../replica/running-replica.js";
 import { Access, SECURITY_HEADERS } from "./access.js";
 import { HttpError, sendText } from "./http.js";
 import { type Routes, routesOf } from "./routes.js";
@@ -20,12 +19,12 @@ const TIMEOUTS = {
 };
 
 /** Serves probes, metrics and the console; over TLS, with the replica's certificate, if the group uses TLS. */
-export async function serveHttp(assembly: Assembly, httpAddress: string): Promise<void> {
-  const { config, tls, logger } = assembly.core.options;
+export async function serveHttp(replica: RunningReplica, httpAddress: string): Promise<void> {
+  const { config, tls, logger } = replica;
   const bound = listenAddressOf(config, httpAddress);
   const { host, port } = present(parseAddress(bound), "a checked address");
-  const access = new Access(assembly, host);
-  const routes = routesOf(assembly, access);
+  const access = new Access(replica, host);
+  const routes = routesOf(replica, access);
 
   const handle = (request: IncomingMessage, response: ServerResponse): void => {
     for (const [name, value] of Object.entries(SECURITY_HEADERS)) response.setHeader(name, value);
@@ -41,7 +40,7 @@ export async function serveHttp(assembly: Assembly, httpAddress: string): Promis
     ? createTlsServer({ ...TIMEOUTS, cert: tls.cert, key: tls.key }, handle)
     : createServer(TIMEOUTS, handle);
   server.maxConnections = MAX_CONNECTIONS;
-  assembly.onClose(() => server.close().closeAllConnections());
+  replica.onClose(() => server.close().closeAllConnections());
   try {
     await once(server.listen(port, host), "listening");
   } catch (error) {

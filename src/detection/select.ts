@@ -1,4 +1,4 @@
-import { present } from "../base/assert.js";
+import { present } from "../base/errors.js";
 import type { Config } from "../config/schema.js";
 import { AdaptiveDetector } from "./adaptive.js";
 import type { FailureDetector } from "./detector.js";

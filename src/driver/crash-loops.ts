@@ -34,7 +34,7 @@ type Note = z.infer<typeof noteSchema>;
  * Counts the runs that die on the same stable work. A process that dies cannot say so, so each run notes its attempt
  * beforehand. The note is only a hint, and is not synced.
  */
-export class Attempts {
+export class CrashLoops {
   #note: Note | undefined;
   /** Where this run began, until it has committed more. */
   #position: number | undefined;

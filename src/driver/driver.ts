@@ -1,11 +1,15 @@
 import { together } from "../agreement/agreement.js";
 import { Consensus } from "../agreement/consensus.js";
+import type { Status } from "../agreement/messages.js";
+import type { Roster } from "../agreement/roster.js";
 import type { Outputs, Surroundings } from "../agreement/surroundings.js";
-import { assert } from "../base/assert.js";
+import { assert } from "../base/errors.js";
 import type { FailureDetector } from "../detection/detector.js";
 import type { ExecutorLink, Report } from "../execution/executor/protocol.js";
 import { ADMIN_PRIORITY, type Decision, type Estimate } from "../scheduling/decision.js";
 import { GepAgreement } from "../scheduling/gep-agreement.js";
+import type { History } from "../scheduling/history.js";
+import type { Member } from "../scheduling/membership.js";
 import { OrderAgreement } from "../scheduling/order-agreement.js";
 import { firstCheckpoint, Schedule } from "../scheduling/schedule.js";
 import { Scheduler } from "../scheduling/scheduler.js";
@@ -19,7 +23,7 @@ import { Divergence } from "./divergence.js";
 import { ExecutorFeed } from "./executor-feed.js";
 import { Heartbeats } from "./heartbeats.js";
 import { Outbox } from "./outbox.js";
-import { Seat } from "./own-membership.js";
+import { OwnMembership } from "./own-membership.js";
 import { PACE_CHANNEL, Pace } from "./pace.js";
 import type { Heartbeat, PeerMessage } from "./peer-message.js";
 import type { DriverSettings, Halt, Host } from "./ports.js";
@@ -45,7 +49,7 @@ const IDLE_STEP_MS = 25;
 const SEED_BYTES = 16;
 
 /**
- * One run of a replica. It feeds the pure core and carries out what the core wants, in the order that keeps it safe.
+ * Feeds the pure core and carries out what the core wants, in the order that keeps it safe.
  * All I/O goes through its parts, so the simulator runs this same code. Inputs only take note; `step` does the work.
  */
 export class Driver implements Context {
@@ -60,7 +64,7 @@ export class Driver implements Context {
   readonly barrier: ReadBarrier;
   readonly reads: Reads;
   readonly feed: ExecutorFeed;
-  readonly seat: Seat;
+  readonly membership: OwnMembership;
   readonly divergence: Divergence;
   readonly pace: Pace;
   readonly tickets: Tickets;
@@ -114,7 +118,7 @@ export class Driver implements Context {
     this.feed = new ExecutorFeed(this, this.scheduler, executor);
     this.barrier = new ReadBarrier(this);
     this.reads = new Reads(this, this.barrier, this.feed);
-    this.seat = new Seat(this);
+    this.membership = new OwnMembership(this);
     this.pace = new Pace(this, this.barrier);
     this.tickets = new Tickets(this, this.barrier, this.feed);
     this.divergence = new Divergence(this, this.pace);
@@ -130,6 +134,33 @@ export class Driver implements Context {
   /** In touch, and its executor keeps up with the group. */
   get ready(): boolean {
     return this.inTouch && this.pace.current;
+  }
+
+  /** While this replica is in contact with it, and it with a majority. */
+  get coordinator(): string | undefined {
+    return this.consensus.coordinator;
+  }
+
+  get members(): readonly Member[] {
+    return this.schedule.members;
+  }
+
+  get roster(): Roster {
+    return this.schedule.roster;
+  }
+
+  get history(): History {
+    return this.schedule.history;
+  }
+
+  /** The other members that this replica suspects. */
+  get suspected(): string[] {
+    return this.members.flatMap(({ id }) => (id !== this.settings.self.id && this.suspects(id) ? [id] : []));
+  }
+
+  /** What a peer last said of itself, unless it is suspected. */
+  statusOf(peer: string): Status | undefined {
+    return this.consensus.peers.live(peer)?.status;
   }
 
   get ended(): boolean {
@@ -219,6 +250,15 @@ export class Driver implements Context {
     this.tickets.stop();
   }
 
+  /** Gives up the coordinator's role for good, if the others can do without this replica. */
+  retire(): boolean {
+    const heirs = this.consensus.peers.allLive().filter(({ status }) => status.fit).length;
+    if (heirs === 0 || heirs + 1 < this.roster.majority) return false;
+    this.consensus.retire();
+    this.host.wake();
+    return true;
+  }
+
   send(to: string, message: PeerMessage): void {
     this.outbox.whenDurable(() => this.host.send(to, message));
   }
@@ -253,7 +293,7 @@ export class Driver implements Context {
     this.barrier.step(now);
     this.feed.step(now);
     this.calls.step(now);
-    this.seat.step(this.ready, now);
+    this.membership.step(this.ready, now);
     if (this.consensus.doubted && !this.session.waiting) {
       this.session.submit({ priority: ADMIN_PRIORITY, seal: () => ({ type: "nothing" }) });
     }
@@ -341,7 +381,7 @@ export class Driver implements Context {
     for (const entry of undone) if (!removed?.has(entry)) this.calls.undone(entry);
     if (undone.length > 0) this.host.observe({ type: "undone", entries: undone });
     this.calls.decided(applied, this.#now);
-    this.seat.decided(applied);
+    this.membership.decided(applied);
     this.divergence.decided(applied);
 
     const wasOpen = this.session.open;

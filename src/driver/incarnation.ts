@@ -4,24 +4,25 @@ import type { Logger } from "pino";
 import { messageOf, UserError } from "../base/errors.js";
 import type { FailureDetector } from "../detection/detector.js";
 import type { Report } from "../execution/executor/protocol.js";
-import { CorruptStateError, type Execution, startExecution } from "../execution/start.js";
+import { type Execution, startExecution } from "../execution/start.js";
 import type { Service } from "../service/load-service.js";
+import { CorruptStateError } from "../state/faults.js";
 import { openStateView, type StateView } from "../state/state-view.js";
 import type { DataDirectory } from "../storage/data-directory.js";
 import type { Log } from "../storage/log.js";
-import { type Attempts, StuckError } from "./crash-loops.js";
+import { type CrashLoops, StuckError } from "./crash-loops.js";
 import { Driver } from "./driver.js";
 import type { PeerMessage } from "./peer-message.js";
 import type { DriverEvent, DriverSettings, Halt, Host } from "./ports.js";
 import { Stepper } from "./stepper.js";
 
-export interface RunParts {
+export interface IncarnationParts {
   readonly settings: DriverSettings;
   readonly service: Service;
   readonly isolated: boolean;
   readonly directory: DataDirectory;
   readonly log: Log;
-  readonly attempts: Attempts;
+  readonly crashLoops: CrashLoops;
   readonly detector: FailureDetector;
   readonly logger: Logger;
   send(to: string, message: PeerMessage): void;
@@ -42,8 +43,8 @@ const EXECUTOR_RETRY_MS = 250;
 /** The group removes a request that is not stable before this. */
 const CRASHES_ON_ONE_REQUEST = 3;
 
-/** One run of a replica: the driver on real timers, with an executor that is replaced when it dies. */
-export class Run {
+/** A replica from a start or a repair to the next: the driver on real timers, and an executor that is replaced when it dies. */
+export class Incarnation {
   readonly driver: Driver;
   readonly state: StateView;
   readonly ended: Promise<Ending>;
@@ -55,27 +56,29 @@ export class Run {
   #replacing: Promise<void> | undefined;
   #crashes: { readonly on: string | undefined; readonly count: number } | undefined;
 
-  static async start(parts: RunParts): Promise<Run> {
-    let run: Run | undefined;
+  static async start(parts: IncarnationParts): Promise<Incarnation> {
+    let started: Incarnation | undefined;
     const early: Report[] = [];
-    const execution = await executionFor(parts, (reports) => (run ? run.#reported(reports) : early.push(...reports)));
+    const execution = await executionFor(parts, (reports) =>
+      started ? started.#reported(reports) : early.push(...reports),
+    );
     try {
       const { checkpoint, decided, accepted } = parts.log.load();
       const logIsEmpty = decided === 0 && accepted === undefined;
       if (execution.position < (checkpoint?.gep ?? 0)) throw new UnusableStateError("the state is older than the log");
       if (execution.position > 0 && logIsEmpty) throw new UnusableStateError("the log of this state is missing");
-      parts.attempts.begin(execution.position);
-      run = new Run(parts, execution);
+      parts.crashLoops.begin(execution.position);
+      started = new Incarnation(parts, execution);
     } catch (error) {
       await execution.close();
       throw error;
     }
-    run.#reported(early);
-    return run;
+    started.#reported(early);
+    return started;
   }
 
   private constructor(
-    private readonly parts: RunParts,
+    private readonly parts: IncarnationParts,
     execution: Execution,
   ) {
     this.ended = new Promise((resolve) => {
@@ -84,7 +87,7 @@ export class Run {
     this.execution = execution;
     const { settings, detector } = parts;
     this.driver = new Driver({ settings, detector, executor: execution, host: this.#host(), log: this.#guardedLog() });
-    parts.attempts.stableUpTo(this.driver.schedule.history.gep);
+    parts.crashLoops.stableUpTo(this.driver.history.gep);
     this.state = openStateView(parts.directory.stateFile);
     this.#stepper.start();
   }
@@ -93,7 +96,7 @@ export class Run {
     return this.driver.ready && this.execution !== undefined;
   }
 
-  /** Runs something that enters the driver. Whatever it throws ends this run, and becomes no request's result. */
+  /** Runs something that enters the driver. Whatever it throws ends it, and becomes no request's result. */
   guard<T>(action: () => T): T | undefined {
     if (this.#over) return undefined;
     try {
@@ -164,7 +167,7 @@ export class Run {
   }
 
   #host(): Host {
-    const { attempts, directory, observe, send } = this.parts;
+    const { crashLoops, directory, observe, send } = this.parts;
     return {
       now: () => performance.now(),
       wallTime: () => Date.now(),
@@ -178,7 +181,7 @@ export class Run {
         );
       },
       observe: (event) => {
-        if (event.type === "decided") attempts.stableUpTo(this.driver.schedule.history.gep);
+        if (event.type === "decided") crashLoops.stableUpTo(this.driver.history.gep);
         observe(event);
         if (event.type === "halted") this.end(event.halt);
       },
@@ -201,7 +204,7 @@ export class Run {
 }
 
 function executionFor(
-  parts: RunParts,
+  parts: IncarnationParts,
   onReports: (reports: readonly Report[]) => void,
   careful = false,
 ): Promise<Execution> {

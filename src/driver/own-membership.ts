@@ -6,7 +6,7 @@ import type { Context } from "./context.js";
 const STRANGER_MS = 2000;
 
 /** Looks after this replica's own membership, and carries operators' changes to that of others. */
-export class Seat {
+export class OwnMembership {
   readonly #refusals = new Map<number, string>();
   #asking = false;
   #strangerSince: number | undefined;

@@ -1,6 +1,5 @@
 import type Database from "better-sqlite3";
-import { orderSystemCall } from "../driver/local-replica.js";
-import type { Core } from "../replica/supervisor.js";
+import type { LocalReplica } from "../driver/local-replica.js";
 import type { Call } from "../wire/call.js";
 import { failureCall, mendCall, NO_RESULT } from "./table.js";
 
@@ -32,11 +31,11 @@ export class EarlyClock {
   #knownAt = 0;
 
   constructor(
-    private readonly core: Core,
+    private readonly replica: LocalReplica,
     private readonly longestWaitMs: (effect: Pending) => number,
   ) {
-    core.on("run", (run) => {
-      this.#page = run?.state.db.prepare(`SELECT key, name, state, attempts, due_at AS dueAt FROM _eropsar_effects
+    replica.on("incarnation", () => {
+      this.#page = replica.state?.db.prepare(`SELECT key, name, state, attempts, due_at AS dueAt FROM _eropsar_effects
         WHERE key > ? ORDER BY key LIMIT ${ROWS_PER_STEP}`);
     });
   }
@@ -44,7 +43,7 @@ export class EarlyClock {
   /** Looks at the next few effects. Only the coordinator calls it. */
   step(committed: number): void {
     if (committed < this.#knownAt) return;
-    const page = this.core.run?.guard(() => this.#page?.all(this.#after)) ?? [];
+    const page = this.replica.guard(() => this.#page?.all(this.#after)) ?? [];
     const overdue = page.filter((effect) => this.#isOverdue(effect));
     this.#after = page[ROWS_PER_STEP - 1]?.key ?? "";
     if (this.#after === "") [this.#lastPass, this.#thisPass] = [this.#thisPass, new Map()];
@@ -62,7 +61,7 @@ export class EarlyClock {
   }
 
   async #makeDue(effects: readonly Pending[]): Promise<void> {
-    const { config, logger } = this.core.options;
+    const { config, logger } = this.replica;
     logger.warn({ effects: effects.length }, "effects were timed by a clock that ran ahead, and are made due");
     const keys = effects.flatMap(({ key, state }) => (state === "waiting" ? [key] : []));
     const calls: Call[] = effects
@@ -70,9 +69,7 @@ export class EarlyClock {
       .map(({ key, attempts }) => failureCall({ key, attempt: attempts, error: NO_RESULT, retryInMs: 0 }));
     if (keys.length > 0) calls.push(mendCall({ keys, discard: false }));
     this.#knownAt = Number.POSITIVE_INFINITY;
-    const replies = await Promise.all(
-      calls.map((call) => orderSystemCall(this.core, call, { timeoutMs: config.deadlineMs })),
-    );
+    const replies = await Promise.all(calls.map((call) => this.replica.order(call, { timeoutMs: config.deadlineMs })));
     this.#knownAt = Math.max(...replies.map(({ position }) => position));
   }
 }

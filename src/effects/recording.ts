@@ -1,17 +1,12 @@
-import type Database from "better-sqlite3";
 import { decode, encode, struct, text } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
+import type { ContextMethod, HandlerParts } from "../service/extension.js";
+import { asPartOfRun } from "../service/extension.js";
 import type { CallContext } from "../service/handlers/context.js";
-import type { Handler } from "../service/handlers/invoke.js";
-import type { MethodDefinition } from "../service/protos.js";
-import type { Connection } from "../state/connections/connection.js";
-import { WriteConnection } from "../state/connections/write-connection.js";
-import { RefusedError, type Run } from "../state/run.js";
-import { callWith } from "../state/system-method.js";
+import type { Handler, MethodDefinition } from "../service/handlers/invoke.js";
+import { RefusedError } from "../state/run.js";
+import { callWith } from "../state/system-methods.js";
 import { type Call, Code } from "../wire/call.js";
-import type { Effect } from "./definition.js";
-
-type Effects = Readonly<Record<string, Effect>>;
 
 /** Not a gRPC path, so no caller can send it. Not a system method either, since it runs the service's code. */
 export const EFFECT_RESULT = "effect:result";
@@ -31,35 +26,17 @@ export function boundedJson(value: unknown, what: string): string {
   throw new RefusedError(`${what} is over ${LIMITS.effectBytes} bytes of JSON`);
 }
 
-/** Runs our own SQL as part of the service's run, under the same guard as the service's. */
-function asPartOfRun<T>(connection: Connection, action: (state: WriteConnection) => T): T {
-  if (!(connection instanceof WriteConnection)) {
-    throw new RefusedError("a method that is marked NO_SIDE_EFFECTS must not record an effect");
-  }
-  connection.enter();
-  try {
-    return action(connection.writable());
-  } catch (error) {
-    throw connection.failed(error);
-  } finally {
-    connection.leave();
-  }
-}
-
-/** Checks a call of `call.context.effect`. Returns the payload as JSON. */
-export function payloadOf(effects: Effects, run: Run, name: string, value: unknown): string {
-  run.assertLive();
-  if (!Object.hasOwn(effects, name)) {
+/** `call.context.effect`. It returns the key. */
+export const recordEffect: ContextMethod<{ readonly name: string; readonly payload: string }> = {
+  check({ effects = {} }, name, value) {
+    if (typeof name === "string" && Object.hasOwn(effects, name)) {
+      return { name, payload: boundedJson(value, `the payload of effect ${name}`) };
+    }
     const known = Object.keys(effects).join(", ") || "none";
     throw new RefusedError(`the service module has no effect "${name}"; it has ${known}`);
-  }
-  return boundedJson(value, `the payload of effect ${name}`);
-}
-
-/** Returns the key. */
-export function storeEffect(connection: Connection, run: Run, name: string, payload: string): string {
-  const { priority, time } = run.circumstances;
-  return asPartOfRun(connection, (state) => {
+  },
+  apply(state, run, { name, payload }) {
+    const { priority, time } = run.circumstances;
     if (Number(state.statement("SELECT count(*) FROM _eropsar_effects").pluck().get()) >= LIMITS.unfinishedEffects) {
       const message = `${LIMITS.unfinishedEffects} effects are unfinished; see eropsar effects list`;
       throw Object.assign(new Error(message), { code: Code.resourceExhausted });
@@ -71,13 +48,13 @@ export function storeEffect(connection: Connection, run: Run, name: string, payl
       )
       .run({ key, name, priority, time, payload });
     state.wrote("effect", [key, name, payload]);
-    state.holdsEffects = true;
+    state.wantsCommit = true;
     return key;
-  });
-}
+  },
+};
 
 /** Takes the effect out of the table and tells the service, in one transaction, so a second result finds nothing. */
-export function resultHandler(connection: Connection, db: Database.Database, effects: Effects): Handler {
+export function resultHandler({ connection, db, module: { effects = {} } }: HandlerParts): Handler {
   const definition = {
     path: EFFECT_RESULT,
     requestDeserialize: (data: Buffer) => decode(resultCodec, data),
@@ -86,7 +63,7 @@ export function resultHandler(connection: Connection, db: Database.Database, eff
   const handle = (call: unknown): unknown => {
     const { request, context } = call as { request: Result; context: CallContext };
     const { key } = request;
-    const row = asPartOfRun(connection, (state) =>
+    const row = asPartOfRun(connection, "effects", (state) =>
       state.statement("DELETE FROM _eropsar_effects WHERE key = ? RETURNING name, payload").get(key),
     ) as { name: string; payload: string } | undefined;
     if (row === undefined) return undefined;

@@ -2,10 +2,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type Database from "better-sqlite3";
 import { decode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
-import { orderSystemCall } from "../driver/local-replica.js";
-import type { Core } from "../replica/supervisor.js";
+import type { LocalReplica } from "../driver/local-replica.js";
+import type { Effect } from "../service/module.js";
 import { type Call, Code, type Reply } from "../wire/call.js";
-import type { Effect } from "./definition.js";
 import { EarlyClock, type Pending } from "./early-clock.js";
 import { boundedJson, resultCall } from "./recording.js";
 import { claimCall, failureCall, type Grant, grantsCodec } from "./table.js";
@@ -48,7 +47,7 @@ export class EffectRunner {
   #closed = false;
 
   constructor(
-    private readonly core: Core,
+    private readonly replica: LocalReplica,
     effects: Readonly<Record<string, Effect>>,
   ) {
     this.#lanes = Object.entries(effects).flatMap(([name, effect]) =>
@@ -56,15 +55,16 @@ export class EffectRunner {
         return { name, effect, priority, taken: new Map(), running: 0, claiming: false, claimMs: SHORTEST_CLAIM_MS };
       }),
     );
-    this.#earlyClock = new EarlyClock(core, (pending) =>
-      longestWaitMs(effects[pending.name], pending, core.options.config.deadlineMs),
+    this.#earlyClock = new EarlyClock(replica, (pending) =>
+      longestWaitMs(effects[pending.name], pending, replica.config.deadlineMs),
     );
-    core.on("committed", (position) => {
+    replica.onClose(() => this.#close());
+    replica.on("committed", (position) => {
       this.#committed = position;
     });
-    core.on("run", (run) => {
-      this.#committed = run?.state.position() ?? 0;
-      this.#due = run?.state.db
+    replica.on("incarnation", () => {
+      this.#committed = replica.state?.position() ?? 0;
+      this.#due = replica.state?.db
         .prepare<[string, number, number, number], string>(
           "SELECT key FROM _eropsar_effects WHERE name = ? AND priority = ? AND due_at <= ? ORDER BY due_at LIMIT ?",
         )
@@ -73,7 +73,7 @@ export class EffectRunner {
   }
 
   /** Attempts that are cut short here are made again when their claims run out. */
-  close(): void {
+  #close(): void {
     this.#closed = true;
     clearInterval(this.#timer);
     for (const attempt of this.#attempts) attempt.abort(new Error("the replica is stopping"));
@@ -81,17 +81,15 @@ export class EffectRunner {
 
   #poll(): void {
     for (const lane of this.#lanes) this.#fill(lane);
-    const { run, options } = this.core;
-    if (run?.driver.consensus.coordinator === options.self.id) this.#earlyClock.step(this.#committed);
+    if (this.replica.coordinates) this.#earlyClock.step(this.#committed);
   }
 
   #fill(lane: Lane): void {
-    const { run, options } = this.core;
     const { name, priority, taken } = lane;
     for (const [key, position] of taken) if (position <= this.#committed) taken.delete(key);
     const room = RUNS_PER_LANE - lane.running;
-    if (this.#closed || lane.claiming || room === 0 || run?.driver.consensus.coordinator !== options.self.id) return;
-    const due = run.guard(() => this.#due?.all(name, priority, Date.now(), room + taken.size)) ?? [];
+    if (this.#closed || lane.claiming || room === 0 || !this.replica.coordinates) return;
+    const due = this.replica.guard(() => this.#due?.all(name, priority, Date.now(), room + taken.size)) ?? [];
     const keys = due.filter((key) => !taken.has(key)).slice(0, room);
     if (keys.length > 0) void this.#claim(lane, keys);
   }
@@ -104,7 +102,7 @@ export class EffectRunner {
     const call = claimCall({ keys, leaseMs, maxAttempts: attempts });
     const { position, outcome } = await this.#order(lane, call, lane.claimMs);
     const waitedMs = performance.now() - askedAt;
-    lane.claimMs = Math.ceil(Math.min(Math.max(SHORTEST_CLAIM_MS, 2 * waitedMs), this.core.options.config.deadlineMs));
+    lane.claimMs = Math.ceil(Math.min(Math.max(SHORTEST_CLAIM_MS, 2 * waitedMs), this.replica.config.deadlineMs));
     const [granted] = outcome.messages;
     if (granted === undefined) await sleep(REPORT_PAUSE_MS, undefined, { ref: false });
     lane.claiming = false;
@@ -160,8 +158,8 @@ export class EffectRunner {
     const retryInMs = mayRetry && attempt < attempts ? Math.ceil(pauseMs * (1 + Math.random() * JITTER)) : undefined;
     // The error's text stays out of the log: it may quote a payload or a credential.
     const fields = { effect: lane.name, key, attempt, retryInMs };
-    if (retryInMs === undefined) this.core.options.logger.error(fields, "an effect failed; see eropsar effects list");
-    else if (attempt === 1) this.core.options.logger.warn(fields, "an effect failed and will be tried again");
+    if (retryInMs === undefined) this.replica.logger.error(fields, "an effect failed; see eropsar effects list");
+    else if (attempt === 1) this.replica.logger.warn(fields, "an effect failed and will be tried again");
     const call = failureCall({ key, attempt, error: error.slice(0, ERROR_LENGTH), retryInMs });
     return (await this.#report(lane, call)).position;
   }
@@ -169,7 +167,7 @@ export class EffectRunner {
   /** A repeat does no harm. If no report gets through, the claim runs out and the effect runs again. */
   async #report(lane: Lane, call: Call): Promise<Reply> {
     for (let tries = 1; ; tries++) {
-      const reply = await this.#order(lane, call, this.core.options.config.deadlineMs);
+      const reply = await this.#order(lane, call, this.replica.config.deadlineMs);
       if (reply.position > 0 || reply.outcome.code === Code.internal || tries === REPORT_TRIES) return reply;
       await sleep(REPORT_PAUSE_MS * tries, undefined, { ref: false });
       if (this.#closed) return reply;
@@ -178,9 +176,9 @@ export class EffectRunner {
 
   /** As urgent as the request that recorded the effect, and under the same guard. */
   #order({ priority }: Lane, call: Call, timeoutMs: number): Promise<Reply> {
-    const { afterMs = 0, afterDisplacements = 0 } = this.core.options.config.starvationGuard ?? {};
+    const { afterMs = 0, afterDisplacements = 0 } = this.replica.config.starvationGuard ?? {};
     const guard = { promoteAfterMs: afterMs, promoteAfterDisplacements: afterDisplacements };
-    return orderSystemCall(this.core, call, { priority, timeoutMs, ...guard });
+    return this.replica.order(call, { priority, timeoutMs, ...guard });
   }
 }
 

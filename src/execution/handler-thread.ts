@@ -1,14 +1,17 @@
 // The thread of a handler process that runs the service. It feeds a loop with the parent's commands.
+
 import { syncBuiltinESMExports } from "node:module";
 import { Socket } from "node:net";
+import { pathToFileURL } from "node:url";
 import { parentPort, workerData } from "node:worker_threads";
 import { decode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
 import { fixClock } from "../service/determinism/clock.js";
 import { fixLocale } from "../service/determinism/locale.js";
 import { seedRandomness } from "../service/determinism/randomness.js";
+import type { Extension } from "../service/extension.js";
 import { type LoadedModule, readModule } from "../service/read-module.js";
-import { packError } from "../state/packed-errors.js";
+import { packError } from "../state/faults.js";
 import { setFence, soon } from "../state/run.js";
 import { asideRole } from "./aside/aside-loop.js";
 import { Fd, FrameReader } from "./processes/frames.js";
@@ -25,7 +28,7 @@ const ROLES = { writer: writerRole, reader: readerRole, aside: asideRole } as Re
 /** How long turns may follow each other as microtasks before timers and I/O get theirs. */
 const YIELD_MS = 2;
 
-const { modulePath, memory, atLeisure } = workerData as ThreadData;
+const { modulePath, extensionsPath, memory, atLeisure } = workerData as ThreadData;
 const outlet = new Outlet(memory);
 // A service may replace these, as fake timers do.
 const { setImmediate, performance } = globalThis;
@@ -146,4 +149,5 @@ function serve(loaded: LoadedModule): void {
 }
 
 prepareThread();
-await readModule(modulePath).then(serve, fail);
+const all = Object.values<Extension>(await import(pathToFileURL(extensionsPath).href));
+await readModule(modulePath, { path: extensionsPath, all }).then(serve, fail);

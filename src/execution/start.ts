@@ -1,7 +1,8 @@
 import { UserError } from "../base/errors.js";
 import type { Service } from "../service/load-service.js";
-import { Chores } from "../state/scans/scanner.js";
+import { Scanner } from "../state/scans/scanner.js";
 import type { ExecutorLink, Readers, Report } from "./executor/protocol.js";
+import { sourceOf } from "./processes/handler-process.js";
 import { Spare } from "./processes/spare.js";
 import { isolatedLane } from "./reading/isolated-lane.js";
 import { inThreadLane } from "./reading/lane.js";
@@ -11,8 +12,6 @@ import { Digests } from "./writing/digests.js";
 import type { LoopSettings } from "./writing/executor-loop.js";
 import { startInThread } from "./writing/inline-executor.js";
 import { IsolatedExecutor } from "./writing/isolated-executor.js";
-
-export { CorruptStateError } from "../state/faults.js";
 
 export interface ExecutionOptions extends LoopSettings {
   readonly service: Service;
@@ -34,9 +33,8 @@ export interface Execution extends ExecutorLink, Readers {
 /** Rejects with CorruptStateError for a damaged state, and with UserError for one that this code must not open. */
 export async function startExecution(options: ExecutionOptions): Promise<Execution> {
   const { service, stateFile, commitEveryMs, careful } = options;
-  const modulePath = pathToIsolate(options);
-  const spare = modulePath === undefined ? undefined : new Spare(modulePath);
-  const chores = new Chores();
+  const spare = spareFor(options);
+  const scanner = new Scanner();
   let closing: Promise<void> | undefined;
 
   function onReports(reports: readonly Report[]): void {
@@ -46,7 +44,7 @@ export async function startExecution(options: ExecutionOptions): Promise<Executi
   }
 
   const digests = new Digests(
-    chores,
+    scanner,
     stateFile,
     (command) => executor.send([command]),
     (report) => onReports([report]),
@@ -68,7 +66,7 @@ export async function startExecution(options: ExecutionOptions): Promise<Executi
 
   async function close(): Promise<void> {
     detachLocalMethods();
-    const closed = Promise.all([executor.close(), readers.close(), chores.close(), spare?.close()]);
+    const closed = Promise.all([executor.close(), readers.close(), scanner.close(), spare?.close()]);
     walGate.close();
     await closed;
   }
@@ -80,7 +78,7 @@ export async function startExecution(options: ExecutionOptions): Promise<Executi
       (readers.isLong(call.method) ? longReaders : readers).read(call, circumstances, done),
     walGate,
     async snapshot(toFile) {
-      const { position } = await chores.run({ type: "snapshot", file: stateFile, toFile });
+      const { position } = await scanner.run({ type: "snapshot", file: stateFile, toFile });
       return { position };
     },
     close() {
@@ -90,9 +88,10 @@ export async function startExecution(options: ExecutionOptions): Promise<Executi
   };
 }
 
-function pathToIsolate({ service, isolated }: ExecutionOptions): string | undefined {
+function spareFor({ service, isolated }: ExecutionOptions): Spare | undefined {
   // A sidecar's code is in another process already.
   if (!isolated || service.module.sidecar !== undefined) return undefined;
-  if (service.modulePath !== undefined) return service.modulePath;
+  const source = sourceOf(service);
+  if (source !== undefined) return new Spare(source);
   throw new UserError("isolated execution imports the service in another process, so give its path, not the object");
 }

@@ -1,34 +1,19 @@
-import type { Server, ServerUnaryCall } from "@grpc/grpc-js";
-import type { Core } from "../replica/supervisor.js";
-import { type GrpcCall, type GrpcCallback, identifyCaller, respond } from "../server/grpc-call.js";
-import { asBytes, register } from "../server/method-handler.js";
-import { type Entrance, Visit } from "../server/open-calls.js";
-import type { GroupService } from "./server/service.js";
+import type { Feature } from "../server/feature.js";
+import { isFunction, isObject, isTextList } from "../service/module-check.js";
+import { GROUP_TABLE, GROUPS, groupTable } from "./table.js";
 
-const METHODS = ["Create", "Destroy", "Exists", "Info", "Join", "Send", "Leave"] as const;
-
-/** The paths of proto/groups.proto. The code behind them is loaded by the first call, so other clusters pay nothing. */
-export class GroupRoutes {
-  #service: Promise<GroupService> | undefined;
-
-  constructor(
-    private readonly core: Core,
-    private readonly entrance: Entrance,
-  ) {}
-
-  addTo(server: Server): void {
-    for (const name of METHODS) {
-      const handler = (call: GrpcCall, callback?: GrpcCallback): void => {
-        const { request } = call as ServerUnaryCall<Buffer, Buffer>;
-        const visit = new Visit(this.entrance, (reply) => respond(call, callback, reply, reply.outcome.messages));
-        if (!visit.hold(request.length)) return;
-        identifyCaller(visit, call, async (clientId) => {
-          this.#service ??= import("./server/service.js").then(({ GroupService }) => new GroupService(this.core));
-          await (await this.#service).serve(name, request, { call, visit, clientId });
-        });
-      };
-      const kind = name === "Join" ? "serverStream" : "unary";
-      register(server, `/eropsar.groups.v1.Groups/${name}`, handler, asBytes, asBytes, kind);
-    }
-  }
+function isLayer(value: unknown): boolean {
+  return isObject(value) && isFunction(value.create) && [value.needs ?? [], value.offers ?? []].every(isTextList);
 }
+
+const areLayers = (value: unknown): boolean => isObject(value) && Object.values(value).every(isLayer);
+
+/** Group communication: the log holds each group's members, and replicas carry their messages. */
+export const groups: Feature = {
+  tables: GROUP_TABLE,
+  systemMethods: { [GROUPS]: groupTable },
+  moduleKeys: {
+    groupLayers: [areLayers, "an object of layers such as { name: { needs: [], offers: [], create() {} } }"],
+  },
+  start: async (replica) => ({ addTo: (await import("./server/routes.js")).groupRoutes(replica) }),
+};

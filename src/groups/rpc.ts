@@ -1,6 +1,6 @@
 import type { MethodDefinition, ServiceDefinition } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
-import { present } from "../base/assert.js";
+import { present } from "../base/errors.js";
 import { packagePath } from "../base/package-path.js";
 
 export interface GroupInfo {

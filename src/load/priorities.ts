@@ -1,6 +1,6 @@
 import { messageOf } from "../base/errors.js";
+import type { PriorityChange } from "../priorities/admin.js";
 import { AdminClient } from "../replica/admin/client.js";
-import type { PriorityChange } from "../wire/admin.js";
 import type { Scenario } from "./scenario.js";
 import type { Target } from "./target.js";
 

@@ -8,7 +8,7 @@ import {
   type StatusObject,
   type status,
 } from "@grpc/grpc-js";
-import { present } from "../base/assert.js";
+import { present } from "../base/errors.js";
 import { clientInterceptor } from "../client/index.js";
 import type { LoadCall } from "./calls.js";
 import { ANONYMOUS } from "./scenario.js";

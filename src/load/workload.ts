@@ -1,6 +1,5 @@
 import { randomInt } from "node:crypto";
-import { present } from "../base/assert.js";
-import { messageOf, UserError } from "../base/errors.js";
+import { messageOf, present, UserError } from "../base/errors.js";
 import { suggest } from "../config/problems.js";
 import { type CallContext, compileCall, compileHeaders, type LoadCall } from "./calls.js";
 import { findMethod, type Method } from "./methods.js";

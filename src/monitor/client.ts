@@ -1,7 +1,6 @@
 import { once } from "node:events";
 import { Client, credentials, type ServiceError, status } from "@grpc/grpc-js";
-import { present } from "../base/assert.js";
-import { UserError } from "../base/errors.js";
+import { present, UserError } from "../base/errors.js";
 import * as api from "./api.js";
 import { monitorService } from "./rpc.js";
 

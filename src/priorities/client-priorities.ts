@@ -1,7 +1,8 @@
 import type Database from "better-sqlite3";
 import { messageOf } from "../base/errors.js";
-import type { Core } from "../replica/supervisor.js";
-import { asPriority, PriorityFile } from "./sqlite-file.js";
+import type { LocalReplica } from "../driver/local-replica.js";
+import { asPriority } from "./policies/transform.js";
+import { PriorityFile } from "./sqlite-file.js";
 
 type Lookup = Database.Statement<[string], unknown>;
 
@@ -16,21 +17,22 @@ export class ClientPriorities {
   #query: Lookup | undefined;
   #lastWarning = "";
 
-  constructor(private readonly core: Core) {
-    const { config, logger } = core.options;
+  constructor(private readonly replica: LocalReplica) {
+    const { config, logger } = replica;
     this.#file = config.priority.file === undefined ? undefined : new PriorityFile(config.priority.file, logger);
-    core.on("committed", () => this.#cache.clear());
-    core.on("run", (run) => {
+    replica.onClose(() => this.#file?.close());
+    replica.on("committed", () => this.#cache.clear());
+    replica.on("incarnation", () => {
       this.#cache.clear();
       this.#query = undefined;
-      this.#table = run?.state.db
+      this.#table = replica.state?.db
         .prepare<[string]>("SELECT priority FROM _eropsar_priorities WHERE client = ?")
         .pluck();
     });
   }
 
   of(clientId: string): number {
-    return this.listed(clientId) ?? this.core.options.config.priority.default;
+    return this.listed(clientId) ?? this.replica.config.priority.default;
   }
 
   listed(clientId: string): number | undefined {
@@ -41,24 +43,20 @@ export class ClientPriorities {
     return this.#cache.get(clientId) ?? this.#file?.get(clientId);
   }
 
-  close(): void {
-    this.#file?.close();
-  }
-
   #fromState(clientId: string): number | undefined {
-    const { run, options } = this.core;
-    const listed = asPriority(run?.guard(() => this.#table?.get(clientId)));
-    const { query } = options.config.priority;
-    if (listed !== undefined || query === undefined || run === undefined) return listed;
+    const { state, config, logger } = this.replica;
+    const listed = asPriority(this.replica.guard(() => this.#table?.get(clientId)));
+    const { query } = config.priority;
+    if (listed !== undefined || query === undefined || state === undefined) return listed;
     try {
       // Prepared late, because its tables come with the migrations.
-      this.#query ??= run.state.db.prepare<[string]>(query).pluck();
+      this.#query ??= state.db.prepare<[string]>(query).pluck();
       const found = this.#query.get(clientId) ?? undefined;
       if (found === undefined || asPriority(found) !== undefined) return asPriority(found);
       throw new Error("it must return a whole number from 1 to 9, or no row");
     } catch (error) {
       const warning = `priority.query failed, so the default applies: ${messageOf(error)}`;
-      if (warning !== this.#lastWarning) options.logger.error(warning);
+      if (warning !== this.#lastWarning) logger.error(warning);
       this.#lastWarning = warning;
       return undefined;
     }

@@ -1,20 +1,17 @@
 import { messageOf, UserError } from "../base/errors.js";
 import type { Config } from "../config/config.js";
 import { suggest } from "../config/problems.js";
-import type { Core } from "../replica/supervisor.js";
+import type { LocalReplica } from "../driver/local-replica.js";
+import type { RunningFeature } from "../server/feature.js";
 import type { Admission } from "../server/router.js";
-import type { MethodInfo } from "../service/method-info.js";
+import type { MethodInfo } from "../service/load-service.js";
+import type { PriorityCall, PriorityTransform, Urgency } from "../service/module.js";
 import { Code, type Outcome, refusal } from "../wire/call.js";
 import { headerText } from "../wire/metadata.js";
-import type { ClientPriorities } from "./client-priorities.js";
+import { prioritiesAdmin } from "./admin.js";
+import { ClientPriorities } from "./client-priorities.js";
 import { byClient, byMethod, declaredBy, earliestDeadlineFirst, fifo, pathOf } from "./policies/basic.js";
-import {
-  BadPriorityCall,
-  combine,
-  type PriorityCall,
-  type PriorityTransform,
-  type Urgency,
-} from "./policies/transform.js";
+import { BadPriorityCall, combine } from "./policies/transform.js";
 import { byVisit } from "./policies/visits.js";
 import { ReplicatedVisits } from "./visit-book.js";
 
@@ -22,18 +19,27 @@ type Policy = Config["priority"]["policies"][number];
 
 const REPEAT_WARNING_MS = 10_000;
 
+export function startPriorities(replica: LocalReplica): RunningFeature {
+  if (replica.config.priority.query !== undefined && replica.service.module.services === undefined) {
+    throw new UserError("priority.query needs a service whose state is in SQLite; use priority.file instead");
+  }
+  const clients = new ClientPriorities(replica);
+  const policies = new Policies(replica, clients);
+  return { admin: prioritiesAdmin(replica, clients), urgencyOf: (admission) => policies.urgencyOf(admission) };
+}
+
 /** The configured policies, applied to each call that enters at this replica. */
-export class Policies {
+class Policies {
   readonly #urgencyOf: (call: PriorityCall) => Urgency;
   readonly #methods: ReadonlyMap<string, MethodInfo>;
   #visits: ReplicatedVisits | undefined;
   #warnedAt = Number.NEGATIVE_INFINITY;
 
   constructor(
-    private readonly core: Core,
+    private readonly replica: LocalReplica,
     private readonly clients: ClientPriorities,
   ) {
-    const { config, service } = core.options;
+    const { config, service } = replica;
     this.#methods = new Map(service.methods.map((method) => [method.path, method]));
     const policies = [...config.priority.policies];
     if (service.module.priority && policies.every(({ kind }) => kind !== "service")) policies.push({ kind: "service" });
@@ -47,19 +53,15 @@ export class Policies {
   /** An outcome refuses the call. */
   urgencyOf(admission: Admission): Urgency | Outcome {
     try {
-      return this.#urgencyOf(new AdmittedCall(admission, this.core.options.config.deadlineMs, this.#methods));
+      return this.#urgencyOf(new AdmittedCall(admission, this.replica.config.deadlineMs, this.#methods));
     } catch (error) {
       if (error instanceof BadPriorityCall) return refusal(Code.invalidArgument, error.message, "not-run");
       throw error;
     }
   }
 
-  close(): void {
-    this.#visits?.close();
-  }
-
   #transformOf(policy: Policy, place: string): PriorityTransform {
-    const { config, service } = this.core.options;
+    const { config, service } = this.replica;
     switch (policy.kind) {
       case "clients":
         return byClient((clientId) => this.clients.listed(clientId));
@@ -77,7 +79,7 @@ export class Policies {
       case "visits":
         checkNames(policy.buying, [...this.#methods.keys()], place);
         if (this.#visits !== undefined) throw new UserError(`${place}: list the policy "visits" only once`);
-        this.#visits = new ReplicatedVisits(this.core, policy.idleMs);
+        this.#visits = new ReplicatedVisits(this.replica, policy.idleMs);
         return byVisit(policy, this.#visits);
       case "service":
         if (service.module.priority !== undefined) return service.module.priority;
@@ -88,7 +90,7 @@ export class Policies {
   #warn(what: string, error: unknown): void {
     if (performance.now() - this.#warnedAt < REPEAT_WARNING_MS) return;
     this.#warnedAt = performance.now();
-    this.core.options.logger.error(`${what}: ${error instanceof Error ? messageOf(error) : "it threw no Error"}`);
+    this.replica.logger.error(`${what}: ${error instanceof Error ? messageOf(error) : "it threw no Error"}`);
   }
 }
 

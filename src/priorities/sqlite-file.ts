@@ -2,13 +2,9 @@ import { statSync } from "node:fs";
 import Database from "better-sqlite3";
 import type { Logger } from "pino";
 import { messageOf, UserError } from "../base/errors.js";
+import { asPriority } from "./policies/transform.js";
 
 const POLL_MS = 200;
-
-export function asPriority(value: unknown): number | undefined {
-  const number = typeof value === "string" || typeof value === "bigint" ? Number(value) : value;
-  return typeof number === "number" && Number.isInteger(number) && number >= 1 && number <= 9 ? number : undefined;
-}
 
 /** A SQLite file of the user's, with a table priorities(client, priority). It is read again whenever it changes. */
 export class PriorityFile {

@@ -1,17 +1,13 @@
 import type Database from "better-sqlite3";
 import { decode, encode } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
-import { orderSystemCall } from "../driver/local-replica.js";
-import type { Core } from "../replica/supervisor.js";
-import { BACKGROUND_PRIORITY } from "../scheduling/decision.js";
+import type { LocalReplica } from "../driver/local-replica.js";
 import { mergeVisits, type Visit, type VisitBook } from "./policies/visits.js";
 import { FIND_VISIT, saveVisitsCall, visitNoteCodec, visitOf } from "./visit-table.js";
 
 const CHANNEL = "visits/1";
 const SAVE_EVERY_MS = 1000;
 const NOTES_PER_SAVE = 2000;
-/** A save waits behind every caller, and interrupts one only if the group has been busy for this long. */
-const PROMOTE_AFTER_MS = 10_000;
 
 /**
  * The group's visits. A note goes straight to the peers, ahead of the call that caused it, because under overload a
@@ -21,18 +17,19 @@ export class ReplicatedVisits implements VisitBook {
   /** What this replica has heard, least recently first. */
   readonly #heard = new Map<string, Visit>();
   readonly #unsaved = new Set<string>();
-  readonly #timer = setInterval(() => void this.#save(), SAVE_EVERY_MS).unref();
   #find: Database.Statement<[string]> | undefined;
   #saving = false;
 
   constructor(
-    private readonly core: Core,
+    private readonly replica: LocalReplica,
     private readonly idleMs: number,
   ) {
-    core.on("run", (run) => {
-      this.#find = run?.state.db.prepare(FIND_VISIT);
+    const timer = setInterval(() => void this.#save(), SAVE_EVERY_MS).unref();
+    replica.onClose(() => clearInterval(timer));
+    replica.on("incarnation", () => {
+      this.#find = replica.state?.db.prepare(FIND_VISIT);
     });
-    core.on("extension", (_from, channel, data) => {
+    replica.on("extension", (_from, channel, data) => {
       if (channel !== CHANNEL) return;
       const { id, ...visit } = decode(visitNoteCodec, data);
       this.#hear(id, visit);
@@ -40,7 +37,7 @@ export class ReplicatedVisits implements VisitBook {
   }
 
   get(id: string): Visit | undefined {
-    const saved = visitOf(this.core.run?.guard(() => this.#find?.get(id)));
+    const saved = visitOf(this.replica.guard(() => this.#find?.get(id)));
     const heard = this.#heard.get(id);
     return heard === undefined ? saved : mergeVisits(saved, heard, this.idleMs);
   }
@@ -48,14 +45,7 @@ export class ReplicatedVisits implements VisitBook {
   note(id: string, visit: Visit): void {
     this.#hear(id, visit);
     this.#unsaved.add(id);
-    const message = { type: "extension", channel: CHANNEL, data: encode(visitNoteCodec, { id, ...visit }) } as const;
-    const { network, run, options } = this.core;
-    for (const peer of run?.driver.schedule.members ?? [])
-      if (peer.id !== options.self.id) network.send(peer.id, message);
-  }
-
-  close(): void {
-    clearInterval(this.#timer);
+    this.replica.tell(CHANNEL, encode(visitNoteCodec, { id, ...visit }));
   }
 
   #hear(id: string, visit: Visit): void {
@@ -90,8 +80,7 @@ export class ReplicatedVisits implements VisitBook {
       if (batch.set(id, this.#heard.get(id) as Visit).size === NOTES_PER_SAVE) break;
     }
     const call = saveVisitsCall({ idleMs: this.idleMs, notes: Array.from(batch, ([id, visit]) => ({ id, ...visit })) });
-    const fields = { priority: BACKGROUND_PRIORITY, promoteAfterMs: PROMOTE_AFTER_MS, timeoutMs: 4 * PROMOTE_AFTER_MS };
-    if ((await orderSystemCall(this.core, call, fields)).position === 0) return false;
+    if ((await this.replica.orderInBackground(call)).position === 0) return false;
     for (const [id, visit] of batch) if (this.#heard.get(id) === visit) this.#unsaved.delete(id);
     return true;
   }

@@ -1,15 +1,15 @@
+import type { LocalReplica } from "../driver/local-replica.js";
 import type { Entry } from "../scheduling/history.js";
 import type { Mismatch } from "../scheduling/scheduler.js";
 import { networkWarning } from "../service/handlers/network-use.js";
 import { methodOf } from "../wire/call.js";
-import type { Core } from "./supervisor.js";
 
 const DISAGREEMENT_EVERY_MS = 10_000;
 const REMEMBERED_UNDONE = 64;
 
 /** Logs what an operator would want to know of the driver's events. */
-export function narrate(core: Core): void {
-  const { logger, service } = core.options;
+export function logEvents(replica: LocalReplica): void {
+  const { logger, service } = replica;
   const networked = new Set<string>();
   const warnOfNetwork = (method: string): void => {
     if (!networked.has(method)) logger.warn({ method }, networkWarning(method));
@@ -22,8 +22,8 @@ export function narrate(core: Core): void {
   let disagreedAt = Number.NEGATIVE_INFINITY;
   /** A request that would not stop may have left History by the time that it is killed. */
   let undone: { readonly serial: number; readonly method: string }[] = [];
-  core.on("driver", (event) => {
-    const driver = core.run?.driver;
+  replica.on("driver", (event) => {
+    const driver = replica.driver;
     if (event.type === "viewChanged" && driver !== undefined) {
       const { ready, consensus, schedule } = driver;
       const members = schedule.members.map(({ id, voter }) => (voter ? id : `${id} (catching up)`));
@@ -38,7 +38,7 @@ export function narrate(core: Core): void {
     } else if (event.type === "usedNetwork") {
       warnOfNetwork(event.method);
     } else if (event.type === "restarted") {
-      const known = [...undone, ...(driver?.schedule.history.unstable.slice(0, REMEMBERED_UNDONE).map(nameOf) ?? [])];
+      const known = [...undone, ...(driver?.history.unstable.slice(0, REMEMBERED_UNDONE).map(nameOf) ?? [])];
       const method = known.find(({ serial }) => serial === event.serial)?.method;
       const what = event.serial === undefined ? "code that a request left running" : (method ?? "a request");
       const where = event.inDatabase ? " in the midst of a SQL statement" : "";

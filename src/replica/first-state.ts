@@ -6,6 +6,7 @@ import type { Config } from "../config/config.js";
 import { UnusableStateError } from "../driver/incarnation.js";
 import type { DriverSettings } from "../driver/ports.js";
 import { importState } from "../state/initial-state.js";
+import type { StateSchema } from "../state/state-file.js";
 import { statePosition } from "../state/state-view.js";
 import { type DataDirectory, lastStateIn } from "../storage/data-directory.js";
 import { epochOf, type Refounding } from "../storage/lineage.js";
@@ -14,6 +15,7 @@ import type { SqliteLog } from "../storage/sqlite-log.js";
 export interface FirstStateOptions {
   readonly config: Config;
   readonly directory: DataDirectory;
+  readonly service: StateSchema;
   readonly log: SqliteLog;
   readonly join: boolean;
   readonly refounding: Refounding | undefined;
@@ -44,7 +46,7 @@ export async function prepareFirstState(options: FirstStateOptions): Promise<Sta
   if (refounding) return { mayFound: false, genesis: NO_GENESIS };
   if (config.initialState === undefined) return { mayFound: !options.join, genesis: "" };
   if (options.join) return { mayFound: false, genesis: NO_GENESIS };
-  return { mayFound: true, genesis: await importFirstState(config.initialState, directory) };
+  return { mayFound: true, genesis: await importFirstState(options, config.initialState) };
 }
 
 export function outdated(directory: DataDirectory, { epoch, file }: Refounding): UserError {
@@ -55,9 +57,9 @@ export function outdated(directory: DataDirectory, { epoch, file }: Refounding):
 }
 
 /** Returns the name of that state. */
-async function importFirstState(file: string, directory: DataDirectory): Promise<string> {
+async function importFirstState({ directory, service }: FirstStateOptions, file: string): Promise<string> {
   const imported = join(directory.transferFolder, "first.db");
-  await importState(file, imported);
+  await importState(file, imported, service);
   directory.replaceState(imported);
   const hash = createHash("sha256");
   // A database in WAL mode may hold its latest rows in the second file.

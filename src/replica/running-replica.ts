@@ -3,124 +3,96 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Server } from "@grpc/grpc-js";
 import { type Logger, pino } from "pino";
 import { UserError } from "../base/errors.js";
-import { type Config, listenAddressOf, replicaOf, tlsFilesOf } from "../config/config.js";
-import { effectsAdmin } from "../effects/admin.js";
-import { EffectRunner } from "../effects/runner.js";
-import { GroupRoutes } from "../groups/feature.js";
-import { ClientPriorities } from "../priorities/client-priorities.js";
-import { Policies } from "../priorities/configured-policies.js";
-import { loadCheckedService } from "../priorities/query-check.js";
-import { createIdentify, type Identify } from "../server/identity.js";
-import { identitySettings } from "../server/identity-settings.js";
-import { addServices, type Edge } from "../server/interceptor.js";
-import { Entrance } from "../server/open-calls.js";
-import { Entry } from "../server/replica-router.js";
-import { Upgrades } from "../server/upgrades.js";
-import type { ServiceModule } from "../service/load-service.js";
-import { sqlAdmin, sqlRefusal, startQueries, withSql } from "../sql/feature.js";
+import { listenAddressOf, replicaOf, tlsFilesOf } from "../config/config.js";
+import type { Config } from "../config/schema.js";
+import type { ReplicaParts } from "../driver/local-replica.js";
+import { LocalReplica } from "../driver/local-replica.js";
+import type { FeatureHost, RunningFeature } from "../server/feature.js";
+import type { Identify } from "../server/identity.js";
+import { createIdentify, identitySettings } from "../server/identity.js";
+import type { ServerInterceptor } from "../server/interceptor.js";
+import { addServices } from "../server/interceptor.js";
+import { ReplicaRouter } from "../server/replica-router.js";
+import type { ServiceModule } from "../service/module.js";
+import { digestCall } from "../state/system-methods.js";
 import { DataDirectory, STATE_FILE } from "../storage/data-directory.js";
-import { startSpans } from "../telemetry/spans.js";
 import { listen } from "../transport/listen.js";
-import { readTls, serverCredentials } from "../transport/tls.js";
+import { checkReplicaCertificate, readTls, serverCredentials } from "../transport/tls.js";
 import type { AdminHandlers } from "../wire/admin.js";
 import { adminHandlers } from "./admin/handlers.js";
 import { addAdminService } from "./admin/service.js";
+import type { TokenCheck } from "./admin/token.js";
 import { adminTokenCheck } from "./admin/token.js";
-import { startAudits } from "./digest-timer.js";
-import { narrate } from "./event-log.js";
+import { logEvents } from "./event-log.js";
+import { FEATURES, loadService } from "./featured-service.js";
 import { Donor } from "./snapshots/donor.js";
-import { Core, type CoreOptions } from "./supervisor.js";
+import type { SupervisorOptions } from "./supervisor.js";
+import { Supervisor } from "./supervisor.js";
 
-export interface AssemblyOptions {
+export interface StartOptions {
   readonly config: Config;
   readonly id: string;
   readonly service?: string | ServiceModule;
   readonly join?: boolean;
   readonly logger?: Logger;
-  /** Adds a layer from above, such as the console, before the first run begins. */
-  readonly attach?: (assembly: Assembly) => Promise<void>;
+  /** Adds a layer from above, such as the console, before the first incarnation begins. */
+  readonly attach?: (replica: RunningReplica) => Promise<void>;
 }
 
 const HAND_OVER_MS = 1000;
 const DRAIN_MS = 2000;
+const DIGEST_PROMOTION_MS = 30_000;
 
 /** A whole replica, but for the gRPC server that its clients call. */
-export class Assembly {
-  readonly core: Core;
-  readonly entry: Entry;
-  readonly admin: AdminHandlers;
+export class RunningReplica extends LocalReplica implements FeatureHost {
+  readonly router: ReplicaRouter = new ReplicaRouter(this);
   readonly identify: Identify;
-  readonly hasAdminToken: (authorization: unknown) => boolean;
-  readonly #edges: Edge[] = [];
-  readonly #groups: GroupRoutes;
-  /** Run last to first when the replica stops. */
-  readonly #cleanUps: (() => unknown)[];
+  readonly hasAdminToken: TokenCheck;
+  readonly admin = adminHandlers(this, this.router) as AdminHandlers;
+  readonly #supervisor: Supervisor;
+  readonly #features: RunningFeature[] = [];
+  readonly #interceptors: ServerInterceptor[] = [];
   #closing: Promise<void> | undefined;
 
-  static async start(options: AssemblyOptions): Promise<Assembly> {
+  static async start(options: StartOptions): Promise<RunningReplica> {
     const { config, id } = options;
     const self = replicaOf(config, id);
     const source = options.service ?? config.service;
     if (source === undefined) throw new UserError("the configuration names no service; add service: ./service.mjs");
     const folder = join(config.dataDir, id);
-    const service = withSql(await loadCheckedService(source, config, join(folder, STATE_FILE)), config);
+    const { initialState } = config;
+    const service = await loadService(source, { config, initialState, stateFile: join(folder, STATE_FILE) });
     const tlsFiles = tlsFilesOf(config, id);
     const tls = tlsFiles && readTls(tlsFiles);
+    if (tls !== undefined) checkReplicaCertificate(tls, id);
     const logger = options.logger ?? pino({ level: config.logLevel, base: { replica: id } });
-    // Handlers that a program hands over as objects close over its variables, and cannot move to another thread.
+    // Handlers that a program hands over as objects close over its variables, and cannot move to another process.
     const isolated = config.execution === "isolated" && typeof source === "string";
     const directory = new DataDirectory(folder, config.cluster, id);
 
-    const cleanUps: (() => unknown)[] = [() => directory.close()];
+    let replica: RunningReplica | undefined;
     try {
-      const parts = { config, self, service, isolated, join: options.join ?? false, directory, tls, logger };
-      const assembly = new Assembly(parts, cleanUps);
-      const { core } = assembly;
-      await listen(core.network.server, listenAddressOf(config, self.peerAddress), serverCredentials(tls, true));
-      await options.attach?.(assembly);
-      await core.start();
-      return assembly;
+      const parts = { config, self, service, directory, tls, logger };
+      replica = new RunningReplica(parts, { isolated, join: options.join ?? false });
+      await replica.#start(options.attach);
+      return replica;
     } catch (error) {
-      await cleanUp(cleanUps);
+      await (replica === undefined ? directory.close() : replica.#cleanUp());
       throw error;
     }
   }
 
-  private constructor(options: CoreOptions, cleanUps: (() => unknown)[]) {
-    const { config, self, service } = options;
-    const core = new Core(options);
-    this.#cleanUps = cleanUps;
-    this.onClose(() => core.close());
-    this.core = core;
-    this.identify = createIdentify(identitySettings(config, service.module.identify));
-    this.hasAdminToken = adminTokenCheck(config, self.id);
-    narrate(core);
-
-    const priorities = new ClientPriorities(core);
-    this.onClose(() => priorities.close());
-    const policies = new Policies(core, priorities);
-    this.onClose(() => policies.close());
-    this.entry = new Entry(core, new Upgrades(core), (call) => sqlRefusal(config, call) ?? policies.urgencyOf(call));
-    startSpans(this.entry, self.id);
-    if (config.sql) this.onClose(startQueries(core, this.entry));
-    const effects = service.module.effects && new EffectRunner(core, service.module.effects);
-    this.onClose(() => effects?.close());
-    this.admin = {
-      ...adminHandlers(core, this.entry, priorities),
-      ...effectsAdmin(core),
-      ...sqlAdmin(core, this.entry),
-    };
-    addAdminService(core, this.admin, this.hasAdminToken);
-
-    this.#groups = new GroupRoutes(core, new Entrance(this.entry, this.identify, options.logger));
-
-    const donor = new Donor(core);
-    this.onClose(() => donor.close());
-    this.onClose(startAudits(core));
-    const viewChanged = (): void => {
-      for (const edge of this.#edges) edge.viewChanged();
-    };
-    core.on("run", viewChanged).on("driver", (event) => event.type === "viewChanged" && viewChanged());
+  private constructor(parts: ReplicaParts, options: SupervisorOptions) {
+    // These may throw, so they come before anything that would have to be closed.
+    const identify = createIdentify(identitySettings(parts.config, parts.service.module.identify));
+    const hasAdminToken = adminTokenCheck(parts.config, parts.self.id);
+    super(parts);
+    this.identify = identify;
+    this.hasAdminToken = hasAdminToken;
+    this.#supervisor = new Supervisor(this, options);
+    this.onClose(() => this.directory.close());
+    this.onClose(() => this.network.close());
+    this.onClose(() => this.#supervisor.close());
   }
 
   get closing(): boolean {
@@ -129,47 +101,71 @@ export class Assembly {
 
   /** Settles when the replica has stopped and let go of everything. Rejects if it stopped by itself. */
   stopped(): Promise<void> {
-    return this.core.stopped.finally(() => this.close());
+    return this.#supervisor.stopped.finally(() => this.close());
   }
 
   addTo(server: Server): void {
-    const { config, service, logger } = this.core.options;
-    const { entry: gateway, identify } = this;
-    this.#groups.addTo(server);
-    this.#edges.push(
-      addServices(server, { gateway, methods: service.methods, identify, logger, cluster: config.cluster }),
+    const { config, service, router, identify, logger } = this;
+    for (const feature of this.#features) feature.addTo?.(server);
+    this.#interceptors.push(
+      addServices(server, { router, methods: service.methods, identify, logger, cluster: config.cluster }),
     );
   }
 
-  onClose(action: () => unknown): void {
-    this.#cleanUps.push(action);
+  close(): Promise<void> {
+    this.#closing ??= this.#leave().finally(() => this.#cleanUp());
+    return this.#closing;
   }
 
-  close(): Promise<void> {
-    this.#closing ??= this.#leave().finally(() => cleanUp(this.#cleanUps));
-    return this.#closing;
+  async #start(attach: StartOptions["attach"]): Promise<void> {
+    logEvents(this);
+    for (const feature of FEATURES.all) {
+      const running = (await feature.start?.(this)) ?? {};
+      this.#features.push(running);
+      this.router.use(running);
+      Object.assign(this.admin, running.admin);
+    }
+    addAdminService(this.#supervisor, this.admin, this.hasAdminToken);
+    const donor = new Donor(this.#supervisor);
+    this.onClose(() => donor.close());
+    this.#askForDigests();
+    const viewChanged = (): void => {
+      for (const interceptor of this.#interceptors) interceptor.viewChanged();
+    };
+    this.on("incarnation", viewChanged).on("driver", (event) => event.type === "viewChanged" && viewChanged());
+    const { config, self, tls } = this;
+    await listen(this.network.server, listenAddressOf(config, self.peerAddress), serverCredentials(tls, true));
+    await attach?.(this);
+    await this.#supervisor.start();
+  }
+
+  /** The coordinator has the replicas compare their states at intervals. */
+  #askForDigests(): void {
+    let askedAt = 0;
+    let asking = false;
+    const timer = setInterval(async () => {
+      if (asking || !this.coordinates || this.driver?.history.gep === askedAt) return;
+      asking = true;
+      askedAt = (await this.orderInBackground(digestCall(), DIGEST_PROMOTION_MS)).position;
+      asking = false;
+    }, this.config.digestIntervalMs).unref();
+    this.onClose(() => clearInterval(timer));
   }
 
   /** Turns new calls away, hands over the coordinator's role, and gives the open calls a moment to end. */
   async #leave(): Promise<void> {
-    for (const edge of this.#edges) edge.close();
-    const driver = this.core.run?.driver;
-    if (driver?.consensus.coordinator === undefined) return;
-    const { id } = this.core.options.self;
-    const heirs = driver.consensus.peers.allLive().filter(({ status }) => status.fit);
-    if (heirs.length + 1 >= driver.schedule.roster.majority && heirs.length > 0) {
-      driver.consensus.retire();
-      driver.host.wake();
-      await until(() => (driver.consensus.coordinator ?? id) !== id, HAND_OVER_MS);
-    }
+    for (const interceptor of this.#interceptors) interceptor.close();
+    const { driver, self } = this;
+    if (driver?.coordinator === undefined) return;
+    if (driver.retire()) await until(() => (driver.coordinator ?? self.id) !== self.id, HAND_OVER_MS);
     await until(() => driver.calls.size + driver.reads.size === 0, DRAIN_MS);
+  }
+
+  async #cleanUp(): Promise<void> {
+    for (const action of this.cleanUps.splice(0).reverse()) await action();
   }
 }
 
 async function until(condition: () => boolean, timeoutMs: number): Promise<void> {
   for (const giveUpAt = performance.now() + timeoutMs; !condition() && performance.now() < giveUpAt; ) await sleep(5);
-}
-
-async function cleanUp(actions: (() => unknown)[]): Promise<void> {
-  for (const action of actions.splice(0).reverse()) await action();
 }

@@ -1,44 +1,22 @@
-import { EventEmitter } from "node:events";
 import { setTimeout as sleep } from "node:timers/promises";
-import type { Logger } from "pino";
 import { messageOf, UserError } from "../base/errors.js";
-import type { Config, ReplicaConfig } from "../config/config.js";
-import { Attempts, StuckError } from "../driver/crash-loops.js";
-import { type Ending, Run, UnusableStateError } from "../driver/incarnation.js";
-import { screened } from "../driver/non-members.js";
-import { type PeerMessage, peerMessageCodec } from "../driver/peer-message.js";
-import type { DriverEvent, Halt } from "../driver/ports.js";
+import { CrashLoops, StuckError } from "../driver/crash-loops.js";
+import { type Ending, Incarnation, UnusableStateError } from "../driver/incarnation.js";
+import type { LocalReplica } from "../driver/local-replica.js";
+import type { Halt } from "../driver/ports.js";
 import { detectorFor, driverSettings } from "../driver/settings.js";
-import { CorruptStateError } from "../execution/start.js";
-import type { Service } from "../service/load-service.js";
+import { CorruptStateError } from "../state/faults.js";
 import { statePosition } from "../state/state-view.js";
-import { type DataDirectory, lastStateIn } from "../storage/data-directory.js";
+import { lastStateIn } from "../storage/data-directory.js";
 import { epochOf, latestRefounding, noteRefounding, type Refounding } from "../storage/lineage.js";
 import { isCorruptLog, SqliteLog } from "../storage/sqlite-log.js";
-import { PeerNetwork } from "../transport/peer-network.js";
-import { checkReplicaCertificate, type Tls } from "../transport/tls.js";
 import { outdated, prepareFirstState } from "./first-state.js";
 import { fetchSnapshot } from "./snapshots/fetch.js";
 
-export interface CoreOptions {
-  readonly config: Config;
-  readonly self: ReplicaConfig;
-  readonly service: Service;
+export interface SupervisorOptions {
   readonly isolated: boolean;
   /** It joins a running group, and never founds one. */
   readonly join: boolean;
-  readonly directory: DataDirectory;
-  readonly tls: Tls | undefined;
-  readonly logger: Logger;
-}
-
-export interface CoreEvents {
-  /** A run has begun, or with undefined, has ended. */
-  run: [run: Run | undefined];
-  /** Listeners run inside the driver: they must be quick, and what they throw stops the replica. */
-  driver: [event: DriverEvent];
-  committed: [position: number];
-  extension: [from: string, channel: string, data: Buffer];
 }
 
 /** A snapshot that the replica wants before it runs again. */
@@ -57,38 +35,22 @@ const LAST_RESORT = "If every replica says so, stop them all and run eropsar rec
 const FIRST_RETRY_MS = 100;
 const LAST_RETRY_MS = 10_000;
 
-/** Keeps a replica running: it starts one run after another, and repairs the files in between. */
-export class Core extends EventEmitter<CoreEvents> {
-  readonly network: PeerNetwork<PeerMessage>;
-  /** Undefined while the replica is being repaired. */
-  run: Run | undefined;
+/** Keeps a replica running: it starts one incarnation after another, and repairs the files in between. */
+export class Supervisor {
   log: SqliteLog | undefined;
-  /** What an operator must know, and neither readiness nor progress shows. `status` and the console list it. */
-  readonly problems = new Map<"repair" | "migration", string>();
   /** Each may be the last copy, so it stays where it is until a snapshot is ready to take its place. */
   readonly #damaged = new Set<string>();
-  readonly #attempts: Attempts;
+  readonly #crashLoops: CrashLoops;
   readonly #closing = new AbortController();
   #supervising: Promise<void> = Promise.resolve();
-  /** As the last run left them. A replica under repair has no other way to know them. */
-  #members: readonly ReplicaConfig[] = [];
   #refounding: Refounding | undefined;
 
-  constructor(readonly options: CoreOptions) {
-    super();
-    const { config, self, tls, logger } = options;
-    this.#attempts = new Attempts(options.directory.attemptsFile);
-    if (tls !== undefined) checkReplicaCertificate(tls, self.id);
-    const needsProtocol2 = (): boolean => this.run?.driver.schedule.protocol2 === true;
-    const identity = { cluster: config.cluster, id: self.id, peerAddress: self.peerAddress, tls, needsProtocol2 };
-    const events = {
-      addressesOf: (peer: string): string[] => this.peers().flatMap((p) => (p.id === peer ? [p.peerAddress] : [])),
-      received: (from: string, messages: readonly PeerMessage[]): void => this.#received(from, messages),
-      connected: (peer: string): void => this.run?.guard(() => this.run?.driver.connected(peer)),
-      disconnected: (peer: string): void => this.run?.guard(() => this.run?.driver.disconnected(peer)),
-    };
-    this.network = new PeerNetwork(identity, peerMessageCodec, events, logger);
-    this.setMaxListeners(64);
+  constructor(
+    readonly replica: LocalReplica,
+    private readonly options: SupervisorOptions,
+  ) {
+    this.#crashLoops = new CrashLoops(replica.directory.attemptsFile);
+    replica.on("lineage", (lineage, from) => this.#heardOf(lineage, from));
   }
 
   /** Settles when the replica has stopped, and rejects if it stopped by itself. */
@@ -96,15 +58,7 @@ export class Core extends EventEmitter<CoreEvents> {
     return this.#supervising;
   }
 
-  /** The other replicas according to the log, then according to the configuration. An id may be there twice. */
-  peers(): ReplicaConfig[] {
-    const { config, self } = this.options;
-    return [...(this.run?.driver.schedule.members ?? this.#members), ...config.replicas].filter(
-      ({ id }) => id !== self.id,
-    );
-  }
-
-  /** Resolves once the first run has begun, or the replica has found that it needs repair. */
+  /** Resolves once the first incarnation has begun, or the replica has found that it needs repair. */
   async start(): Promise<void> {
     const outcome = await this.#begin();
     this.#supervising = this.#supervise(outcome);
@@ -112,18 +66,17 @@ export class Core extends EventEmitter<CoreEvents> {
 
   async close(): Promise<void> {
     this.#closing.abort();
-    this.run?.end("closed");
+    this.replica.incarnation?.end("closed");
     await this.#supervising.catch(() => {});
     this.log?.close();
-    this.network.close();
   }
 
-  async #supervise(first: Run | Need | undefined): Promise<void> {
+  async #supervise(first: Incarnation | Need | undefined): Promise<void> {
     const { signal } = this.#closing;
     let retryMs = FIRST_RETRY_MS;
     for (let next = first; ; next = await this.#begin()) {
-      if (signal.aborted && next instanceof Run) next.end("closed");
-      const need = next instanceof Run ? await this.#finish(next) : next;
+      if (signal.aborted && next instanceof Incarnation) next.end("closed");
+      const need = next instanceof Incarnation ? await this.#finish(next) : next;
       while (need !== undefined && !signal.aborted) {
         if (await this.#fetchSnapshot(need)) {
           retryMs = FIRST_RETRY_MS;
@@ -138,58 +91,59 @@ export class Core extends EventEmitter<CoreEvents> {
     }
   }
 
-  async #begin(): Promise<Run | Need | undefined> {
-    const { config, self, service, isolated, directory, join, logger } = this.options;
+  async #begin(): Promise<Incarnation | Need | undefined> {
+    const { isolated, join } = this.options;
+    const { config, self, service, directory, logger } = this.replica;
     try {
       const log = this.#openLog();
       this.#refounding = latestRefounding(config);
-      const start = await prepareFirstState({ config, directory, log, join, refounding: this.#refounding });
-      this.run = await Run.start({
+      const start = await prepareFirstState({ config, directory, service, log, join, refounding: this.#refounding });
+      this.replica.incarnation = await Incarnation.start({
         settings: driverSettings(config, self, service, start),
         detector: detectorFor(config, self),
         service,
         isolated,
         directory,
         log,
-        attempts: this.#attempts,
+        crashLoops: this.#crashLoops,
         logger,
-        send: (to, message) => this.network.send(to, message),
-        observe: (event) => this.emit("driver", event),
+        send: (to, message) => this.replica.network.send(to, message),
+        observe: (event) => this.replica.emit("driver", event),
         committed: (position) => {
-          this.#attempts.committed(position);
-          this.problems.delete("repair");
-          this.emit("committed", position);
+          this.#crashLoops.committed(position);
+          this.replica.problems.delete("repair");
+          this.replica.emit("committed", position);
         },
       });
     } catch (error) {
       return this.#diagnose(error instanceof Error ? error : new Error(messageOf(error)));
     }
-    this.emit("run", this.run);
-    return this.run;
+    this.replica.emit("incarnation", this.replica.incarnation);
+    return this.replica.incarnation;
   }
 
-  async #finish(run: Run): Promise<Need | undefined> {
-    const ending = await run.ended;
-    this.#members = run.driver.schedule.members;
-    this.run = undefined;
-    this.emit("run", undefined);
-    await run.close();
-    // Opening it again syncs whatever the run wrote last.
+  async #finish(incarnation: Incarnation): Promise<Need | undefined> {
+    const ending = await incarnation.ended;
+    this.replica.lastMembers = incarnation.driver.members;
+    this.replica.incarnation = undefined;
+    this.replica.emit("incarnation", undefined);
+    await incarnation.close();
+    // Opening it again syncs whatever the incarnation wrote last.
     this.log?.close();
     this.log = undefined;
-    if (ending instanceof StuckError) this.#attempts.survived(ending.killer);
-    else if (!(ending instanceof Error)) this.#attempts.survived();
+    if (ending instanceof StuckError) this.#crashLoops.survived(ending.killer);
+    else if (!(ending instanceof Error)) this.#crashLoops.survived();
     return this.#diagnose(ending);
   }
 
   #openLog(): SqliteLog {
-    this.log ??= new SqliteLog(this.options.directory.logFile, (error) => this.run?.end(error));
+    this.log ??= new SqliteLog(this.replica.directory.logFile, (error) => this.replica.incarnation?.end(error));
     return this.log;
   }
 
   /** What the replica needs before it runs again. Throws when nothing that it can do would help. */
   #diagnose(ending: Ending): Need | undefined {
-    const { directory, logger } = this.options;
+    const { directory, logger } = this.replica;
     if (ending === "closed") return undefined;
     if (!(ending instanceof Error)) return this.#diagnoseHalt(ending);
     if (ending instanceof StuckError) {
@@ -204,7 +158,7 @@ export class Core extends EventEmitter<CoreEvents> {
     }
     const what = ending instanceof UnusableStateError ? `the data in ${directory.path}` : damaged;
     const fault = `${what} cannot be used (${ending.message})`;
-    if (this.peers().length === 0) {
+    if (this.replica.peers().length === 0) {
       const fix = "use eropsar recover to go on with what is readable, or eropsar restore";
       throw new UserError(`${fault}, and no other replica has a copy; ${fix}`);
     }
@@ -218,16 +172,16 @@ export class Core extends EventEmitter<CoreEvents> {
   /** Says so once, since the next attempt may well succeed. */
   #unhelped({ fault }: Need): void {
     if (fault === undefined) return;
-    const { directory, logger } = this.options;
+    const { directory, logger } = this.replica;
     const kept = lastStateIn(directory.path);
     const last = kept === undefined ? "" : ` This may be the last copy, so it is kept in ${kept}.`;
     const problem = `${fault}, and no peer has given a snapshot.${last} ${LAST_RESORT}`;
-    if (problem !== this.problems.get("repair")) logger.error(problem);
-    this.problems.set("repair", problem);
+    if (problem !== this.replica.problems.get("repair")) logger.error(problem);
+    this.replica.problems.set("repair", problem);
   }
 
   #diagnoseHalt(halt: Halt): Need | undefined {
-    const { config, self, directory, logger } = this.options;
+    const { config, self, directory, logger } = this.replica;
     switch (halt.reason) {
       case "forgot":
         logger.warn("peers saw more than this replica's log holds; it will not vote until it has caught up");
@@ -256,11 +210,11 @@ export class Core extends EventEmitter<CoreEvents> {
   }
 
   async #fetchSnapshot(need: Need): Promise<boolean> {
-    const { directory, logger } = this.options;
+    const { directory, logger } = this.replica;
     try {
       const installed = await fetchSnapshot({
-        network: this.network,
-        peers: [...new Set([...this.network.callers, ...this.peers().map(({ id }) => id)])],
+        network: this.replica.network,
+        peers: [...new Set([...this.replica.network.callers, ...this.replica.peers().map(({ id }) => id)])],
         directory,
         checkpoint: this.#damaged.has(directory.logFile) ? undefined : this.#openLog().checkpoint(),
         position: Math.max(need.position ?? 0, this.#soundPosition()),
@@ -270,11 +224,11 @@ export class Core extends EventEmitter<CoreEvents> {
         makeRoom: () => {
           for (const file of this.#damaged) logger.warn(`the damaged file is kept as ${directory.setAside(file)}`);
           this.#damaged.clear();
-          this.#attempts.forget();
+          this.#crashLoops.forget();
           return this.#openLog();
         },
       });
-      if (installed) this.problems.delete("repair");
+      if (installed) this.replica.problems.delete("repair");
       return installed;
     } catch (error) {
       this.#diagnose(error instanceof Error ? error : new Error(messageOf(error)));
@@ -284,7 +238,7 @@ export class Core extends EventEmitter<CoreEvents> {
 
   /** How far this replica's own state goes, unless it is known to be damaged. */
   #soundPosition(): number {
-    const { directory } = this.options;
+    const { directory } = this.replica;
     if (!directory.hasState || this.#damaged.has(directory.stateFile)) return 0;
     try {
       return statePosition(directory.stateFile);
@@ -294,25 +248,14 @@ export class Core extends EventEmitter<CoreEvents> {
     }
   }
 
-  #received(from: string, unscreened: readonly PeerMessage[]): void {
-    const { run } = this;
-    run?.guard(() => {
-      const messages = screened(run.driver, from, unscreened);
-      for (const message of messages) if (message.type === "heartbeat") this.#heardOf(message.lineage, from);
-      run.driver.receive(from, messages);
-      for (const message of messages) {
-        if (message.type === "extension") this.emit("extension", from, message.channel, message.data);
-      }
-    });
-  }
-
   /** A group that was founded anew takes the place of this one, which must never answer beside it. */
   #heardOf(lineage: string, from: string): void {
-    const own = this.run?.driver.schedule.lineage ?? "";
-    if (lineage === own || epochOf(lineage) <= epochOf(own) || !this.peers().some(({ id }) => id === from)) return;
+    const own = this.replica.driver?.schedule.lineage ?? "";
+    if (lineage === own || epochOf(lineage) <= epochOf(own) || !this.replica.peers().some(({ id }) => id === from))
+      return;
     if (this.#refounding === undefined || epochOf(lineage) > this.#refounding.epoch) {
-      this.#refounding = noteRefounding(this.options.directory.path, lineage);
+      this.#refounding = noteRefounding(this.replica.directory.path, lineage);
     }
-    if (own !== "") throw outdated(this.options.directory, this.#refounding);
+    if (own !== "") throw outdated(this.replica.directory, this.#refounding);
   }
 }

@@ -1,4 +1,4 @@
-import { assert } from "../base/assert.js";
+import { assert } from "../base/errors.js";
 import { isFromCaller, type Request, type Rules } from "./decision.js";
 
 /** A request with what the deciding instance gave it. */

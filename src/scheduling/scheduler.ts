@@ -1,4 +1,4 @@
-import { assert, present } from "../base/assert.js";
+import { assert, present } from "../base/errors.js";
 import { Clipper } from "./clipper.js";
 import type { Entry, History } from "./history.js";
 import { ANY_RESULT, isSameReply, resultOf } from "./results.js";

@@ -3,8 +3,9 @@ import type { Metadata, ServerDuplexStream } from "@grpc/grpc-js";
 import { ByNumber } from "../base/by-number.js";
 import { decode, encode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
-import type { MethodInfo } from "../service/method-info.js";
+import type { MethodInfo } from "../service/load-service.js";
 import { type Call, Code, type Outcome, refusal } from "../wire/call.js";
+import type { GroupView } from "../wire/frames.js";
 import {
   type BatchedCall,
   type BatchedReply,
@@ -18,8 +19,7 @@ import { isLegal, isLegalText, isLogged, joinRepeats, Key, toMetadata } from "..
 import { headersBytes, messagesBytes, refuseOversized } from "../wire/sizes.js";
 import { GrpcCaller } from "./grpc-call.js";
 import type { Caller } from "./identity.js";
-import { type Entrance, invalid, SHUTTING_DOWN, Visit } from "./open-calls.js";
-import type { GroupView } from "./router.js";
+import { invalid, OpenCall, type OpenCalls, SHUTTING_DOWN } from "./open-calls.js";
 
 /** While this much waits for a client to read it, no more of its calls are read. */
 const BACKLOG_BYTES = 1024 * 1024;
@@ -59,7 +59,7 @@ class BatchedCaller implements Caller {
 /** The replica's end of one client's stream. */
 export class BatchStream {
   readonly #connection: Caller;
-  readonly #visits = new ByNumber<Visit>();
+  readonly #open = new ByNumber<OpenCall>();
   readonly #replies: BatchedReply[] = [];
   #backlogBytes = 0;
   #hello: Hello | undefined;
@@ -70,7 +70,7 @@ export class BatchStream {
 
   /** `methods` are those that may come in batches, in the order of the hello. */
   constructor(
-    private readonly entrance: Entrance,
+    private readonly openCalls: OpenCalls,
     private readonly stream: ServerDuplexStream<Buffer, Buffer>,
     private readonly methods: readonly MethodInfo[],
     hello: Hello,
@@ -97,38 +97,38 @@ export class BatchStream {
       return;
     }
     for (const call of frame.calls) {
-      if (this.#visits.get(call.tag)) this.#end(Code.invalidArgument, `two calls have the tag ${call.tag}`);
+      if (this.#open.get(call.tag)) this.#end(Code.invalidArgument, `two calls have the tag ${call.tag}`);
       if (this.#ended) return;
       this.#admit(call);
     }
-    for (const tag of frame.cancels) this.#visits.take(tag)?.cancel();
+    for (const tag of frame.cancels) this.#open.take(tag)?.cancel();
   }
 
   #admit(batched: BatchedCall): void {
     const { tag, requestId, floor, metadata, messages, timeoutMs } = batched;
-    const visit = new Visit(this.entrance, (reply) => this.#send({ tag, reply }));
-    this.#visits.set(tag, visit);
+    const open = new OpenCall(this.openCalls, (reply) => this.#send({ tag, reply }));
+    this.#open.set(tag, open);
     const method = this.methods[batched.method];
     if (method === undefined) {
-      visit.refuse(refusal(Code.unimplemented, "this replica takes no such method in a batch", "not-run"));
+      open.refuse(refusal(Code.unimplemented, "this replica takes no such method in a batch", "not-run"));
       return;
     }
     const requestBytes = messagesBytes(messages);
     const metadataBytes = headersBytes(metadata);
     const refused = refuseOversized(requestBytes, metadataBytes) ?? refuseMisshapen(batched, method);
-    if (refused) visit.refuse(refused);
-    if (!visit.hold(requestBytes + metadataBytes)) return;
+    if (refused) open.refuse(refused);
+    if (!open.hold(requestBytes + metadataBytes)) return;
 
-    visit.identify(new BatchedCaller(this.#connection, batched), batched.clientId, (clientId) => {
+    open.identify(new BatchedCaller(this.#connection, batched), batched.clientId, (clientId) => {
       const logged = joinRepeats(metadata.filter(isLogged));
       const call: Call = { method: method.path, requestId, floor, metadata: logged, messages };
-      if (!visit.accepts(call, method)) return;
-      visit.awaits(this.entrance.gateway.call({ call, clientId, timeoutMs }, visit.answer));
+      if (!open.accepts(call, method)) return;
+      open.awaits(this.openCalls.router.call({ call, clientId, timeoutMs }, open.answer));
     });
   }
 
   #send(reply: BatchedReply): void {
-    this.#visits.take(reply.tag);
+    this.#open.take(reply.tag);
     this.#replies.push(reply);
     this.#backlogBytes += replyBytes(reply);
     if (this.#backlogBytes > BACKLOG_BYTES) this.stream.pause();
@@ -145,7 +145,7 @@ export class BatchStream {
     if (this.#ended) return;
     if (this.#replies.length === 0 && this.#view === undefined) {
       this.#busy = false;
-      if (this.entrance.closed && this.#visits.size === 0) this.#end(SHUTTING_DOWN.code, SHUTTING_DOWN.details);
+      if (this.openCalls.closed && this.#open.size === 0) this.#end(SHUTTING_DOWN.code, SHUTTING_DOWN.details);
       return;
     }
     const replies = takeFrame(this.#replies, replyBytes);
@@ -160,7 +160,7 @@ export class BatchStream {
   #end(code: number, details: string): void {
     if (this.#ended) return;
     this.#ended = true;
-    this.#visits.each((visit) => visit.cancel());
+    this.#open.each((open) => open.cancel());
     this.#replies.length = 0;
     if (!this.stream.cancelled) this.stream.emit("error", { code, details });
     this.onEnd();

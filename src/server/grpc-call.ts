@@ -4,7 +4,7 @@ import type { Metadata, ServerUnaryCall, ServerWritableStream, sendUnaryData } f
 import { Code, type Reply } from "../wire/call.js";
 import { Key, metadataText, toMetadata, trailersOf } from "../wire/metadata.js";
 import type { Caller } from "./identity.js";
-import { type Entrance, Visit } from "./open-calls.js";
+import { OpenCall, type OpenCalls } from "./open-calls.js";
 import { refuseHeaders, type Status, safeguard, sendableStatus, statusOfError } from "./sending.js";
 
 /** What the four kinds of grpc-js server call have in common. */
@@ -61,22 +61,22 @@ function statusOf(reply: Reply): Status {
     : sendableStatus(code, details, metadata);
 }
 
-export function identifyCaller(visit: Visit, call: GrpcCall, proceed: (clientId: string) => void): void {
-  // grpc-js reports a cancellation after every call, but by then the visit has ended.
-  call.on("cancelled", () => visit.cancel());
-  visit.identify(new GrpcCaller(call), metadataText(call.metadata, Key.clientId) ?? "", proceed);
+export function identifyCaller(open: OpenCall, call: GrpcCall, proceed: (clientId: string) => void): void {
+  // grpc-js reports a cancellation after every call, but by then the call has ended.
+  call.on("cancelled", () => open.cancel());
+  open.identify(new GrpcCaller(call), metadataText(call.metadata, Key.clientId) ?? "", proceed);
 }
 
 /** A handler that runs on this replica alone, and only for callers who are identified. */
 export function guarded<Call extends GrpcCall>(
-  entrance: Entrance,
+  openCalls: OpenCalls,
   handler: (call: Call, callback: sendUnaryData<unknown>) => unknown,
 ): (call: Call, callback?: GrpcCallback) => void {
   return (call, callback) => {
-    const visit = new Visit(entrance, (reply) => respond(call, callback, reply, []));
-    if (!visit.hold(0)) return;
-    identifyCaller(visit, call, async () => {
-      visit.leave();
+    const open = new OpenCall(openCalls, (reply) => respond(call, callback, reply, []));
+    if (!open.hold(0)) return;
+    identifyCaller(open, call, async () => {
+      open.leave();
       const answer = safeguard(call, callback);
       try {
         await handler(call, answer as sendUnaryData<unknown>);

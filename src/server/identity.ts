@@ -1,6 +1,11 @@
 import { createHash } from "node:crypto";
 import type { PeerCertificate } from "node:tls";
-import { type Metadata, status } from "@grpc/grpc-js";
+import type { Metadata } from "@grpc/grpc-js";
+import { status } from "@grpc/grpc-js";
+import { parse } from "yaml";
+import { UserError } from "../base/errors.js";
+import type { Config } from "../config/config.js";
+import { readTextFile } from "../config/text-file.js";
 import { Key, metadataText } from "../wire/metadata.js";
 
 /** What is known about a caller before it is identified. */
@@ -94,4 +99,27 @@ function inTime<T>(answer: Promise<T>): Promise<T> {
       .then(resolve, reject)
       .finally(() => clearTimeout(timer));
   });
+}
+
+export function identitySettings({ identity }: Config, hook: IdentityHook | undefined): IdentitySettings {
+  if (identity.from === "token") return { from: "token", tokens: readTokens(identity.tokensFile ?? "") };
+  if (identity.from !== "hook") return { from: identity.from };
+  if (hook !== undefined) return { from: "hook", hook };
+  throw new UserError("identity.from is hook, but the service module has no function identify");
+}
+
+/** A YAML map from client id to token. No message quotes the file, since any part of it may be a secret. */
+function readTokens(file: string): Record<string, string> {
+  const text = readTextFile(file);
+  let tokens: [string, unknown][] = [];
+  try {
+    const parsed: unknown = parse(text, { schema: "failsafe", logLevel: "error" });
+    if (typeof parsed === "object" && parsed !== null && !Array.isArray(parsed)) tokens = Object.entries(parsed);
+  } catch {}
+  if (tokens.length === 0 || tokens.some(([, token]) => typeof token !== "string" || !/^\S+$/.test(token))) {
+    throw new UserError(`identity.tokensFile ${file} must have one line "client: token" for each client`);
+  }
+  const clients = Object.fromEntries(tokens.map(([client, token]) => [token, client]));
+  if (Object.keys(clients).length < tokens.length) throw new UserError(`two clients in ${file} have the same token`);
+  return clients;
 }

@@ -4,19 +4,20 @@ import type { Logger } from "pino";
 import { UserError } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
 import { packagePath } from "../base/package-path.js";
-import type { MethodInfo } from "../service/method-info.js";
+import type { MethodInfo } from "../service/load-service.js";
 import { Code } from "../wire/call.js";
+import type { GroupView } from "../wire/frames.js";
 import { CONNECT_PATH, FRAME_BYTES, type Hello, PROTOCOL_VERSION, STATUS_EVERY_MS } from "../wire/frames.js";
 import { Key, metadataText } from "../wire/metadata.js";
 import { BatchStream } from "./batch-stream.js";
 import { guarded } from "./grpc-call.js";
 import type { Identify } from "./identity.js";
 import { asBytes, register, registerMethod } from "./method-handler.js";
-import { Entrance } from "./open-calls.js";
-import type { Gateway, GroupView } from "./router.js";
+import { OpenCalls } from "./open-calls.js";
+import type { Router } from "./router.js";
 
-export interface EdgeOptions {
-  readonly gateway: Gateway;
+export interface InterceptorOptions {
+  readonly router: Router;
   readonly methods: readonly MethodInfo[];
   readonly identify: Identify;
   readonly logger: Logger;
@@ -24,7 +25,7 @@ export interface EdgeOptions {
   readonly cluster?: string;
 }
 
-export interface Edge {
+export interface ServerInterceptor {
   /** Tells clients at once, rather than with the next status. Call it when readiness, coordinator or members change. */
   viewChanged(): void;
   /** Refuses new calls, and ends each client's stream once its calls are answered. */
@@ -32,20 +33,20 @@ export interface Edge {
 }
 
 /** Serves the methods, and eropsar.v1.Gateway, on a server that may have other services and interceptors. */
-export function addServices(server: Server, options: EdgeOptions): Edge {
-  const { gateway, methods } = options;
+export function addServices(server: Server, options: InterceptorOptions): ServerInterceptor {
+  const { router, methods } = options;
   const replicated = methods.filter((method) => !method.local);
   const bidirectional = replicated.find((method) => method.requestStream && method.responseStream);
   if (bidirectional) throw new UserError(`${bidirectional.path} streams both ways, so it must be marked local`);
 
-  const entrance = new Entrance(gateway, options.identify, options.logger);
+  const openCalls = new OpenCalls(router, options.identify, options.logger);
   const intercepted = mayHaveInterceptors(server);
-  for (const method of methods) registerMethod(server, entrance, method, intercepted);
+  for (const method of methods) registerMethod(server, openCalls, method, intercepted);
 
   const batching = !intercepted && carriesFrames(server);
   const hello: Hello = { cluster: options.cluster ?? "", batching, methods: replicated.map((method) => method.path) };
   const streams = new Set<BatchStream>();
-  const view = (): GroupView => (entrance.closed ? { ...gateway.view(), ready: false } : gateway.view());
+  const view = (): GroupView => (openCalls.closed ? { ...router.view(), ready: false } : router.view());
   const viewChanged = (): void => {
     if (streams.size === 0) return;
     const current = view();
@@ -58,22 +59,22 @@ export function addServices(server: Server, options: EdgeOptions): Edge {
       call.emit("error", { code: Code.unimplemented, details: `${Key.protocol} must be ${PROTOCOL_VERSION}` });
       return;
     }
-    const stream = new BatchStream(entrance, call, batching ? replicated : [], hello, () => {
+    const stream = new BatchStream(openCalls, call, batching ? replicated : [], hello, () => {
       streams.delete(stream);
-      if (entrance.closed && streams.size === 0) clearInterval(timer);
+      if (openCalls.closed && streams.size === 0) clearInterval(timer);
     });
     streams.add(stream);
     stream.show(view());
   };
-  register(server, CONNECT_PATH, guarded(entrance, connect), asBytes, asBytes, "bidi");
+  register(server, CONNECT_PATH, guarded(openCalls, connect), asBytes, asBytes, "bidi");
   const { Discover } = loadSync(packagePath("proto/gateway.proto"))["eropsar.v1.Gateway"] as ServiceDefinition;
-  const discover = guarded(entrance, (_call, callback) => callback(null, view()));
+  const discover = guarded(openCalls, (_call, callback) => callback(null, view()));
   server.addService({ Discover } as ServiceDefinition, { Discover: discover });
 
   return {
     viewChanged,
     close() {
-      entrance.closed = true;
+      openCalls.closed = true;
       if (streams.size === 0) clearInterval(timer);
       viewChanged();
     },

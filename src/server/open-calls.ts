@@ -2,22 +2,22 @@ import { status } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import { messageOf } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
-import type { MethodInfo } from "../service/method-info.js";
+import type { MethodInfo } from "../service/load-service.js";
 import { type Call, Code, type Header, type Outcome, type Reply, refusal } from "../wire/call.js";
 import { Key, textHeader } from "../wire/metadata.js";
 import { type Caller, type Identify, IdentityError } from "./identity.js";
-import type { Answer, Gateway } from "./router.js";
+import type { Answer, Router } from "./router.js";
 
 const FULL_PUSHBACK_MS = 100;
 
 /** What every path into one replica shares. */
-export class Entrance {
+export class OpenCalls {
   calls = 0;
   bytes = 0;
   closed = false;
 
   constructor(
-    readonly gateway: Gateway,
+    readonly router: Router,
     readonly identify: Identify,
     readonly logger: Logger,
   ) {}
@@ -43,16 +43,16 @@ function isTooLong(id: string): boolean {
 }
 
 /** One call from its arrival to its answer or cancellation. It ends once, and gives back its share of the limits. */
-export class Visit {
+export class OpenCall {
   #bytes = 0;
   #ended = false;
   #withdraw: (() => void) | undefined;
 
   constructor(
-    private readonly entrance: Entrance,
+    private readonly openCalls: OpenCalls,
     private readonly respond: Answer,
   ) {
-    entrance.calls++;
+    openCalls.calls++;
   }
 
   get ended(): boolean {
@@ -71,23 +71,23 @@ export class Visit {
     if (this.leave()) this.#withdraw?.();
   }
 
-  /** Ends the visit without an answer. False if it had ended already. */
+  /** Ends the call without an answer. False if it had ended already. */
   leave(): boolean {
     if (this.#ended) return false;
     this.#ended = true;
-    this.entrance.calls--;
-    this.entrance.bytes -= this.#bytes;
+    this.openCalls.calls--;
+    this.openCalls.bytes -= this.#bytes;
     return true;
   }
 
-  /** Counts bytes as in flight. False if the visit has ended, or ends because there is no room. */
+  /** Counts bytes as in flight. False if the call has ended, or ends because there is no room. */
   hold(bytes: number): boolean {
     if (this.#ended) return false;
     this.#bytes += bytes;
-    this.entrance.bytes += bytes;
-    if (this.entrance.closed) this.refuse(SHUTTING_DOWN);
-    else if (this.entrance.calls > LIMITS.callsInFlight) this.refuse(full(`${LIMITS.callsInFlight} calls`));
-    else if (this.entrance.bytes > LIMITS.bytesInFlight) this.refuse(full(`${LIMITS.bytesInFlight} bytes`));
+    this.openCalls.bytes += bytes;
+    if (this.openCalls.closed) this.refuse(SHUTTING_DOWN);
+    else if (this.openCalls.calls > LIMITS.callsInFlight) this.refuse(full(`${LIMITS.callsInFlight} calls`));
+    else if (this.openCalls.bytes > LIMITS.bytesInFlight) this.refuse(full(`${LIMITS.bytesInFlight} bytes`));
     return !this.#ended;
   }
 
@@ -95,7 +95,7 @@ export class Visit {
   identify(caller: Caller, claimedId: string, proceed: (clientId: string) => void): void {
     let found: string | Promise<string>;
     try {
-      found = this.entrance.identify(caller, claimedId);
+      found = this.openCalls.identify(caller, claimedId);
     } catch (error) {
       this.#turnAway(error);
       return;
@@ -122,7 +122,7 @@ export class Visit {
     return !this.#ended;
   }
 
-  /** Takes the gateway's way to cancel the call. */
+  /** Takes the router's way to cancel the call. */
   awaits(withdraw: () => void): void {
     this.#withdraw = withdraw;
   }
@@ -138,7 +138,10 @@ export class Visit {
       return;
     }
     // A hook's own message may quote the credential, so it reaches neither the log nor the caller.
-    this.entrance.logger.debug({ kind: error instanceof Error ? error.name : typeof error }, "the identity hook threw");
+    this.openCalls.logger.debug(
+      { kind: error instanceof Error ? error.name : typeof error },
+      "the identity hook threw",
+    );
     this.refuse(refusal(status.UNAUTHENTICATED, "the caller was not identified", "not-run"));
   }
 }

@@ -2,20 +2,31 @@ import { randomBytes } from "node:crypto";
 import { EventEmitter } from "node:events";
 import { encode } from "../base/codec.js";
 import type { Trace } from "../driver/calls.js";
-import type { Run } from "../driver/incarnation.js";
+import type { Incarnation } from "../driver/incarnation.js";
+import type { LocalReplica } from "../driver/local-replica.js";
 import { stopping, unplaced } from "../driver/refusals.js";
 import type { Readers } from "../execution/executor/protocol.js";
-import type { Urgency } from "../priorities/policies/transform.js";
-import type { Core } from "../replica/supervisor.js";
 import type { Request } from "../scheduling/decision.js";
+import type { Urgency } from "../service/module.js";
 import { Code, callCodec, type Outcome, type Reply, refusal } from "../wire/call.js";
-import type { Admission, Answer, Gateway, GroupView } from "./router.js";
+import type { GroupView } from "../wire/frames.js";
+import type { Admission, Answer, Router } from "./router.js";
 import { withTiming } from "./timing.js";
-import type { Upgrades } from "./upgrades.js";
+import { Upgrades } from "./upgrades.js";
 
-export interface EntryEvents {
+export interface RouterEvents {
   /** A read has no trace. */
   answered: [admission: Admission, reply: Reply, startedAt: number, trace: Trace | undefined];
+}
+
+/** What a feature may add to the path of a call. */
+export interface RouterHooks {
+  /** Why the caller may not make this call. */
+  refusalOf?(admission: Admission): Outcome | undefined;
+  /** An outcome refuses the call. */
+  urgencyOf?(admission: Admission): Urgency | Outcome;
+  /** Read-only methods that run elsewhere than the service's own. */
+  readonly readers?: Readonly<Record<string, Readers>>;
 }
 
 /** With no deadline of the caller's, how long past ours we wait for the decision that says the request is removed. */
@@ -23,23 +34,27 @@ const REMOVAL_GRACE_MS = 1000;
 const MAX_MARGIN_MS = 100;
 
 /** The entry replica's part in a call: stamp priority and deadline, then admit it to History or to the read path. */
-export class Entry extends EventEmitter<EntryEvents> implements Gateway {
-  /** Read-only methods that run elsewhere than the service's own. */
-  readonly readers = new Map<string, Readers>();
+export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router {
   readonly #readOnly: ReadonlySet<string>;
   readonly #readSeed = randomBytes(16);
+  readonly #upgrades: Upgrades;
+  readonly #refusals: NonNullable<RouterHooks["refusalOf"]>[] = [];
+  readonly #readers: Record<string, Readers> = {};
+  #policy: RouterHooks["urgencyOf"];
   #reads = 0;
 
-  constructor(
-    private readonly core: Core,
-    private readonly upgrades: Upgrades,
-    /** An outcome refuses the call. */
-    private readonly urgencyOf: (admission: Admission) => Urgency | Outcome,
-  ) {
+  constructor(private readonly replica: LocalReplica) {
     super();
-    const { config, service } = core.options;
+    this.#upgrades = new Upgrades(replica);
+    const { config, service } = replica;
     // A read runs on one replica, so it cannot be voted on.
     this.#readOnly = new Set(service.methods.filter((m) => m.readOnly && !config.voting).map((m) => m.path));
+  }
+
+  use({ refusalOf, urgencyOf, readers }: RouterHooks): void {
+    if (refusalOf !== undefined) this.#refusals.push(refusalOf);
+    this.#policy = urgencyOf ?? this.#policy;
+    Object.assign(this.#readers, readers);
   }
 
   call(admission: Admission, answer: Answer): () => void {
@@ -48,79 +63,87 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
       this.emit("answered", admission, reply, startedAt, trace);
       answer(withTiming(admission.call, reply, trace));
     };
-    const urgency = this.urgencyOf(admission);
+    const urgency = this.#urgencyOf(admission);
     if ("code" in urgency) {
-      finish(unplaced(urgency, this.core.options.config.priority.default));
+      finish(unplaced(urgency, this.replica.config.priority.default));
       return () => {};
     }
-    const run = this.#admit(admission);
-    if (!("driver" in run)) {
-      finish(unplaced(run, urgency.priority));
+    const incarnation = this.#admit(admission);
+    if (!("driver" in incarnation)) {
+      finish(unplaced(incarnation, urgency.priority));
       return () => {};
     }
     const { timeoutMs, graceMs } = this.#budget(admission.timeoutMs);
-    if (this.#readOnly.has(admission.call.method) && this.upgrades.settled && run.driver.session.open) {
-      return this.#read(run, admission, urgency.priority, timeoutMs + graceMs, finish);
+    if (this.#readOnly.has(admission.call.method) && this.#upgrades.settled && incarnation.driver.session.open) {
+      return this.#read(incarnation, admission, urgency.priority, timeoutMs + graceMs, finish);
     }
-    const options = { graceMs, await: this.core.options.config.voting ? "majority" : "reply" } as const;
-    return run.driver.calls.order(this.#request(admission, urgency, timeoutMs), options, finish);
+    const options = { graceMs, await: this.replica.config.voting ? "majority" : "reply" } as const;
+    return incarnation.driver.calls.order(this.#request(admission, urgency, timeoutMs), options, finish);
   }
 
   submit(admission: Admission, answer: (outcome: Outcome) => void): void {
-    const run = this.#admit(admission);
-    if (!("driver" in run)) {
-      answer(run);
+    const incarnation = this.#admit(admission);
+    if (!("driver" in incarnation)) {
+      answer(incarnation);
       return;
     }
-    const urgency = this.urgencyOf({ ...admission, timeoutMs: undefined });
+    const urgency = this.#urgencyOf({ ...admission, timeoutMs: undefined });
     if ("code" in urgency) {
       answer(urgency);
       return;
     }
     // The caller's deadline bounds its wait for the ticket. The request itself gets the group's.
-    const { deadlineMs } = this.core.options.config;
+    const { deadlineMs } = this.replica.config;
     const { timeoutMs, graceMs } = this.#budget(admission.timeoutMs);
     const options = { graceMs: timeoutMs + graceMs - deadlineMs, await: "admission" } as const;
     const request = this.#request(admission, urgency, deadlineMs);
-    run.driver.calls.order(request, options, (reply) => answer(reply.outcome));
+    incarnation.driver.calls.order(request, options, (reply) => answer(reply.outcome));
   }
 
-  fetch(ticket: Parameters<Gateway["fetch"]>[0], timeoutMs: number, answer: Answer): () => void {
-    const driver = this.core.run?.driver;
+  fetch(ticket: Parameters<Router["fetch"]>[0], timeoutMs: number, answer: Answer): () => void {
+    const driver = this.replica.driver;
     if (driver?.ended === false) return driver.tickets.fetch(ticket, timeoutMs - marginOf(timeoutMs), answer);
     answer(unplaced(stopping("unknown"), 0));
     return () => {};
   }
 
   view(): GroupView {
-    const { run, network, options } = this.core;
-    const members = run?.driver.schedule.members ?? options.config.replicas;
+    const { incarnation, driver, network, config, self } = this.replica;
+    const members = driver?.members ?? config.replicas;
     return {
-      ready: run?.ready === true && this.upgrades.settled && !network.frozen,
-      stable: run?.driver.scheduler.committed ?? 0,
-      self: options.self.id,
-      coordinator: network.frozen ? undefined : run?.driver.consensus.coordinator,
+      ready: incarnation?.ready === true && this.#upgrades.settled && !network.frozen,
+      stable: driver?.scheduler.committed ?? 0,
+      self: self.id,
+      coordinator: network.frozen ? undefined : driver?.coordinator,
       replicas: members.map(({ id, address }) => ({ id, address })),
     };
   }
 
-  #admit({ call }: Admission): Run | Outcome {
-    const { run } = this.core;
-    if (run === undefined || run.driver.ended) return stopping("not-run");
-    if (this.upgrades.admits(call.method)) return run;
+  #urgencyOf(admission: Admission): Urgency | Outcome {
+    for (const refusalOf of this.#refusals) {
+      const refused = refusalOf(admission);
+      if (refused !== undefined) return refused;
+    }
+    return this.#policy?.(admission) ?? { priority: this.replica.config.priority.default, rank: 0 };
+  }
+
+  #admit({ call }: Admission): Incarnation | Outcome {
+    const { incarnation } = this.replica;
+    if (incarnation === undefined || incarnation.driver.ended) return stopping("not-run");
+    if (this.#upgrades.admits(call.method)) return incarnation;
     return refusal(Code.unimplemented, `${call.method} is served once every replica runs code that has it`, "not-run");
   }
 
   /** The answer leaves a little before the caller's deadline, so that it hears why, and not only that time ran out. */
   #budget(callerMs: number | undefined): { timeoutMs: number; graceMs: number } {
-    const { deadlineMs } = this.core.options.config;
+    const { deadlineMs } = this.replica.config;
     const answerMs = callerMs === undefined ? Number.POSITIVE_INFINITY : callerMs - marginOf(callerMs);
     const timeoutMs = Math.max(1, Math.floor(Math.min(deadlineMs, answerMs - marginOf(answerMs) / 2)));
     return { timeoutMs, graceMs: Math.min(REMOVAL_GRACE_MS, answerMs - timeoutMs) };
   }
 
   #request({ call, clientId }: Admission, { priority, rank }: Urgency, timeoutMs: number): Request {
-    const guard = this.core.options.config.starvationGuard;
+    const guard = this.replica.config.starvationGuard;
     return {
       type: "request",
       priority,
@@ -133,17 +156,23 @@ export class Entry extends EventEmitter<EntryEvents> implements Gateway {
     };
   }
 
-  #read(run: Run, { call, clientId }: Admission, priority: number, timeoutMs: number, answer: Answer): () => void {
+  #read(
+    incarnation: Incarnation,
+    { call, clientId }: Admission,
+    priority: number,
+    timeoutMs: number,
+    answer: Answer,
+  ): () => void {
     const read = (done: (outcome: Outcome) => void): (() => void) => {
       const circumstances = { serial: ++this.#reads, clientId, priority, time: Date.now(), seed: this.#readSeed };
-      const abandon = (this.readers.get(call.method) ?? run.execution)?.read(call, circumstances, (result) => {
-        if (result instanceof Error) run.end(result);
+      const abandon = (this.#readers[call.method] ?? incarnation.execution)?.read(call, circumstances, (result) => {
+        if (result instanceof Error) incarnation.end(result);
         else done(result);
       });
       if (abandon === undefined) done(stopping("not-run"));
       return abandon ?? (() => {});
     };
-    return run.driver.reads.read({ priority, timeoutMs, run: read }, answer);
+    return incarnation.driver.reads.read({ priority, timeoutMs, run: read }, answer);
   }
 }
 

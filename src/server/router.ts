@@ -1,5 +1,6 @@
 import type { RequestName } from "../execution/executor/protocol.js";
 import type { Call, Outcome, Reply } from "../wire/call.js";
+import type { GroupView } from "../wire/frames.js";
 
 /** A call whose caller has been identified and whose size and messages have been checked. */
 export interface Admission {
@@ -15,19 +16,8 @@ export interface Admission {
 /** Position 0 means that the call got no place in History. Such an outcome has the trailer eropsar-outcome. */
 export type Answer = (reply: Reply) => void;
 
-/** What a client needs to know about the group. */
-export interface GroupView {
-  /** This replica is caught up and hears a coordinator with a majority. */
-  readonly ready: boolean;
-  /** A position that is stable. */
-  readonly stable: number;
-  readonly self: string;
-  readonly coordinator: string | undefined;
-  readonly replicas: readonly { readonly id: string; readonly address: string }[];
-}
-
 /** The replica as its gRPC services see it. Callbacks run once, perhaps before the method returns. */
-export interface Gateway {
+export interface Router {
   /** Stamps the priority, then orders or reads. Answers by the deadline. Returns a function that cancels. */
   call(admission: Admission, answer: Answer): () => void;
   /** Answers OK, with no messages, once a decision holds the call. It then runs whether or not the caller stays. */

@@ -5,17 +5,17 @@ import { HealthImplementation } from "grpc-health-check";
 import { STATUS_EVERY_MS } from "../wire/frames.js";
 import { withStrictDescriptors } from "./descriptors.js";
 import { type GrpcCall, guarded } from "./grpc-call.js";
-import type { EdgeOptions } from "./interceptor.js";
-import { Entrance } from "./open-calls.js";
+import type { InterceptorOptions } from "./interceptor.js";
+import { OpenCalls } from "./open-calls.js";
 
-export interface StandardServicesOptions extends Omit<EdgeOptions, "cluster"> {
+export interface StandardServicesOptions extends Omit<InterceptorOptions, "cluster"> {
   /** What reflection describes. */
   readonly packageDefinition: PackageDefinition;
 }
 
 /** Adds gRPC's health service, which any probe may ask, and server reflection, for callers who are identified. */
 export function addStandardServices(server: Server, options: StandardServicesOptions): { close(): void } {
-  const { gateway, methods, packageDefinition } = options;
+  const { router, methods, packageDefinition } = options;
   const services = [...new Set(methods.map(({ path }) => path.slice(1, path.lastIndexOf("/"))))];
 
   const health = new HealthImplementation();
@@ -26,15 +26,15 @@ export function addStandardServices(server: Server, options: StandardServicesOpt
     for (const service of ["", ...services]) health.setStatus(service, ready ? "SERVING" : "NOT_SERVING");
   };
   show(false);
-  const timer = setInterval(() => show(gateway.view().ready), STATUS_EVERY_MS).unref();
+  const timer = setInterval(() => show(router.view().ready), STATUS_EVERY_MS).unref();
   health.addToServer(server);
 
-  const entrance = new Entrance(gateway, options.identify, options.logger);
+  const openCalls = new OpenCalls(router, options.identify, options.logger);
   new ReflectionService(withStrictDescriptors(packageDefinition), { services }).addToServer({
     addService(service: ServiceDefinition, handlers: UntypedServiceImplementation) {
       const entries = Object.entries(handlers).map(([name, handler]) => [
         name,
-        guarded(entrance, handler as (call: GrpcCall) => unknown),
+        guarded(openCalls, handler as (call: GrpcCall) => unknown),
       ]);
       server.addService(service, Object.fromEntries(entries));
     },

@@ -1,5 +1,4 @@
-import { orderSystemCall } from "../driver/local-replica.js";
-import type { Core } from "../replica/supervisor.js";
+import type { LocalReplica } from "../driver/local-replica.js";
 import { commonRelease, type Member } from "../scheduling/membership.js";
 import { migrateCall } from "../state/system-methods.js";
 import { Code } from "../wire/call.js";
@@ -18,19 +17,19 @@ export class Upgrades {
   /** The first migration that was ordered and not applied. */
   #failed: { readonly index: number; readonly problem: string } | undefined;
 
-  constructor(private readonly core: Core) {
-    core.on("run", (run) => {
+  constructor(private readonly replica: LocalReplica) {
+    replica.on("incarnation", () => {
       this.#members = undefined;
-      this.#applied = run?.state.migrationsApplied() ?? 0;
+      this.#applied = replica.state?.migrationsApplied() ?? 0;
       this.#ordered = 0;
       this.#showFailure();
       this.#review();
     });
     // At the decision itself, so that the migration is ahead of every call that the same decision lets in.
-    core.on("driver", (event) => event.type === "decided" && this.#review());
-    core.on("committed", () => {
-      if (this.#applied >= core.options.service.migrations.length) return;
-      this.#applied = core.run?.state.migrationsApplied() ?? 0;
+    replica.on("driver", (event) => event.type === "decided" && this.#review());
+    replica.on("committed", () => {
+      if (this.#applied >= replica.service.migrations.length) return;
+      this.#applied = replica.state?.migrationsApplied() ?? 0;
       this.#showFailure();
     });
   }
@@ -45,13 +44,13 @@ export class Upgrades {
   }
 
   #review(): void {
-    const { run, options } = this.core;
-    if (run === undefined || run.driver.schedule.members === this.#members) return;
-    const { schedule, session } = run.driver;
+    const { driver, self } = this.replica;
+    if (driver === undefined || driver.members === this.#members) return;
+    const { schedule, session } = driver;
     this.#members = schedule.members;
-    // Until the group has heard this run's hello, the members speak of code that it may no longer run.
-    const current = schedule.member(options.self.id)?.session === session.id;
-    const members = current ? schedule.members : schedule.members.filter(({ id }) => id !== options.self.id);
+    // Until the group has heard this incarnation's hello, the members speak of code that it may no longer run.
+    const current = schedule.member(self.id)?.session === session.id;
+    const members = current ? schedule.members : schedule.members.filter(({ id }) => id !== self.id);
     const common = commonRelease(members);
     this.#methods = members.some((member) => member.release) ? new Set(common.methods) : undefined;
     if (!current) return;
@@ -60,15 +59,15 @@ export class Upgrades {
   }
 
   async #migrate(index: number): Promise<void> {
-    const { run, options } = this.core;
+    const { driver, service, logger } = this.replica;
     this.#ordered = index + 1;
-    const call = migrateCall({ index, sql: options.service.migrations[index] ?? "" });
-    const { outcome } = await orderSystemCall(this.core, call, { timeoutMs: MIGRATION_TIMEOUT_MS });
-    if (outcome.code === Code.ok || this.core.run !== run || run?.driver.ended) return;
+    const call = migrateCall({ index, sql: service.migrations[index] ?? "" });
+    const { outcome } = await this.replica.order(call, { timeoutMs: MIGRATION_TIMEOUT_MS });
+    if (outcome.code === Code.ok || this.replica.driver !== driver || driver?.ended) return;
     // The group goes on with the schema that it has. The next replica to start tries again.
     this.#ordered = Math.min(this.#ordered, index);
     const problem = `migrations[${index}] was not applied: ${outcome.details.replace(`migrations[${index}] failed: `, "")}`;
-    options.logger.error(problem);
+    logger.error(problem);
     // Those after a failed one fail only for that.
     if (index <= (this.#failed?.index ?? index)) this.#failed = { index, problem };
     this.#showFailure();
@@ -76,7 +75,7 @@ export class Upgrades {
 
   #showFailure(): void {
     if (this.#failed !== undefined && this.#failed.index < this.#applied) this.#failed = undefined;
-    if (this.#failed === undefined) this.core.problems.delete("migration");
-    else this.core.problems.set("migration", this.#failed.problem);
+    if (this.#failed === undefined) this.replica.problems.delete("migration");
+    else this.replica.problems.set("migration", this.#failed.problem);
   }
 }

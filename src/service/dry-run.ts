@@ -4,18 +4,18 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type Database from "better-sqlite3";
 import { UserError } from "../base/errors.js";
-import { StateMachine } from "../execution/adapters/state-machine.js";
 import type { Connection } from "../state/connections/connection.js";
 import { LocalConnection } from "../state/connections/read-connection.js";
 import { WriteConnection } from "../state/connections/write-connection.js";
 import { isLocalFault } from "../state/faults.js";
 import { clockReaders } from "../state/guards/stored-dates.js";
 import { importState } from "../state/initial-state.js";
+import { Run } from "../state/run.js";
 import { openForReading, openForWriting } from "../state/state-file.js";
-import { migrateCall } from "../state/system-methods.js";
-import { type Call, Code, type Outcome } from "../wire/call.js";
+import { migrate, migrateCall } from "../state/system-methods.js";
+import { type Call, Code } from "../wire/call.js";
 import { buildHandlers, defineFunctions } from "./build-handlers.js";
-import type { MethodDefinition } from "./protos.js";
+import type { MethodDefinition } from "./handlers/invoke.js";
 import type { LoadedModule } from "./read-module.js";
 
 /** Looks at the scratch database, once it has the service's tables. */
@@ -36,7 +36,7 @@ export async function dryRun(loaded: LoadedModule, options: DryRunOptions): Prom
   if (known !== undefined) return known;
   const folder = mkdtempSync(join(tmpdir(), "eropsar-"));
   try {
-    await importState(initialState, join(folder, "state.db"));
+    await importState(initialState, join(folder, "state.db"), loaded);
     return dryRunOn(loaded, join(folder, "state.db"), inspect);
   } finally {
     rmSync(folder, { recursive: true, force: true });
@@ -69,19 +69,20 @@ function warn(message: string): void {
 }
 
 function dryRunOn(loaded: LoadedModule, file: string, inspect?: Inspect): MethodDefinition[] {
-  const connection = new WriteConnection(openForWriting(file, []));
+  const connection = new WriteConnection(openForWriting(file, loaded));
   try {
     connection.defineFunctions = () => defineFunctions(loaded, connection);
-    const machine = new StateMachine(connection, { start() {}, rolledBack() {}, reset() {}, close() {} });
     const circumstances = { clientId: "", priority: 1, time: Date.now(), seed: randomBytes(16) };
     const failureOf = (call: Call, serial: number): string | undefined => {
-      let outcome: Outcome | Error | undefined;
-      machine.run(call, { ...circumstances, serial }, (result) => {
-        outcome = result;
-      });
-      if (outcome instanceof Error) throw outcome;
+      const run = new Run(call.method, { ...circumstances, serial }, () => {});
+      connection.startRun(run);
+      const { code, details } = run.execute(() =>
+        migrate(call.messages[0] as Buffer, connection, run.circumstances, call),
+      );
+      run.abort();
+      connection.endRun(code === Code.ok);
       connection.commit(() => {});
-      return outcome?.code === Code.ok ? undefined : outcome?.details;
+      return code === Code.ok ? undefined : details;
     };
     for (const [index, sql] of loaded.migrations.entries()) {
       const problem = failureOf(migrateCall({ index, sql }), index);

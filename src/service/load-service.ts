@@ -1,14 +1,32 @@
 import { UserError } from "../base/errors.js";
-import { makeProcessor, stateOf } from "../execution/adapters/processor-adapter.js";
-import { type DryRunOptions, dryRun } from "./dry-run.js";
+import type { DryRunOptions } from "./dry-run.js";
+import { dryRun } from "./dry-run.js";
+import type { Extensions } from "./extension.js";
+import type { MethodDefinition } from "./handlers/invoke.js";
 import { LocalMethods } from "./local-methods.js";
-import type { MethodInfo } from "./method-info.js";
 import type { ServiceModule } from "./module.js";
-import { type MethodDefinition, methodsIn } from "./protos.js";
-import { type LoadedModule, readModule } from "./read-module.js";
+import { makeProcessor, stateOf } from "./processor.js";
+import { methodsIn } from "./protos.js";
+import type { LoadedModule } from "./read-module.js";
+import { readModule } from "./read-module.js";
 
-export type { CallContext } from "./handlers/context.js";
-export type { Processor, ServiceModule } from "./module.js";
+/** What the entry replica must know about a method of the service. */
+export interface MethodInfo {
+  /** The gRPC path, such as /shop.Shop/Checkout. */
+  readonly path: string;
+  readonly requestStream: boolean;
+  readonly responseStream: boolean;
+  /** Marked `idempotency_level = NO_SIDE_EFFECTS`, and the state can be read beside the executor. */
+  readonly readOnly: boolean;
+  /** The text of its handler calls `fetch` or the like. */
+  readonly namesNetwork?: boolean;
+  /** The grpc-js handler of a local method, which runs on the entry replica alone. */
+  readonly local: ((...args: never[]) => unknown) | undefined;
+  requestDeserialize(data: Buffer): unknown;
+  requestSerialize(message: unknown): Buffer;
+  responseDeserialize(data: Buffer): unknown;
+  responseSerialize(message: unknown): Buffer;
+}
 
 /** A service module that has been checked. */
 export interface Service extends LoadedModule {
@@ -17,15 +35,14 @@ export interface Service extends LoadedModule {
   readonly localMethods: LocalMethods;
 }
 
-/** Gives a service module its types. */
-export function defineService(module: ServiceModule): ServiceModule {
-  return module;
-}
-
 /** Reads a module, from its path or as an object, and finds what mistakes it can before any request runs. */
-export async function loadService(source: string | ServiceModule, options: DryRunOptions = {}): Promise<Service> {
+export async function loadServiceWith(
+  extensions: Extensions,
+  source: string | ServiceModule,
+  options: DryRunOptions,
+): Promise<Service> {
   try {
-    const loaded = await readModule(source);
+    const loaded = await readModule(source, extensions);
     const { services, processor } = loaded.module;
     if (options.initialState !== undefined && !services) throw new UserError("only services can have an initialState");
     if (processor) makeProcessor(loaded.module, stateOf(makeProcessor(loaded.module, undefined)));

@@ -8,12 +8,9 @@ import type {
 } from "@grpc/grpc-js";
 import type { Options } from "@grpc/proto-loader";
 import type Database from "better-sqlite3";
-import { UserError } from "../base/errors.js";
-import { checkEffects, type Effect } from "../effects/definition.js";
-import type { PriorityTransform } from "../priorities/policies/transform.js";
 import type { CallContext } from "./handlers/context.js";
 
-// biome-ignore lint/suspicious/noExplicitAny: messages are typed by the .proto file, which TypeScript cannot read
+// biome-ignore lint/suspicious/noExplicitAny: messages and payloads are typed by the .proto file or not at all
 type Message = any;
 
 /** The call of a handler whose kind is not declared. */
@@ -35,6 +32,59 @@ export interface Processor {
 
 /** A backend in another process, which serves proto/processor.proto: one that we start, or one that runs already. */
 export type Sidecar = { readonly command: readonly string[] } | { readonly address: string };
+
+/** Where a call stands among others. */
+export interface Urgency {
+  /** From 1, the most urgent, to 9. */
+  readonly priority: number;
+  /** Orders the calls of one priority, lowest first; equal ranks go in order of arrival. A whole number from 0. */
+  readonly rank: number;
+}
+
+/** What a policy may know about a call. */
+export interface PriorityCall {
+  /** Such as /shop.Shop/Checkout. */
+  readonly method: string;
+  /** Empty for an anonymous caller. */
+  readonly clientId: string;
+  /** The entry replica's wall clock, in milliseconds. */
+  readonly now: number;
+  /** How long the call may take: the caller's deadline or the group's, whichever comes first. */
+  readonly timeoutMs: number;
+  /** The first value of a metadata key. */
+  header(key: string): string | undefined;
+  /** The first request message. It is decoded only for a policy that asks. */
+  readonly request?: Message;
+}
+
+/**
+ * A policy. It runs once for each call, on the entry replica, and its answer travels with the request.
+ * What it leaves out stays as the policies before it had it.
+ */
+export type PriorityTransform = (call: PriorityCall, soFar: Urgency) => Partial<Urgency> | undefined;
+
+/** Something that a request does to the world outside: a charge, a mail, a webhook. */
+export interface Effect {
+  /** Runs once the request is stable, at least once. To be tried again, it throws. `key` never changes. */
+  run(
+    payload: Message,
+    attempt: { readonly key: string; readonly number: number; readonly signal: AbortSignal },
+  ): unknown;
+  /** Gets what `run` returned, exactly once, as a request of its own. It is bound by a handler's rules. */
+  onResult?(settled: {
+    readonly db: Database.Database;
+    readonly context: CallContext;
+    readonly key: string;
+    readonly payload: Message;
+    readonly result: Message;
+  }): unknown;
+  /** After this many it is listed as failed. 20 by default. */
+  readonly attempts?: number;
+  /** For one attempt. 10,000 by default. */
+  readonly timeoutMs?: number;
+  /** The wait after the first failure. It doubles each time, up to five minutes. 1,000 by default. */
+  readonly backoffMs?: number;
+}
 
 /** A module has one of `services`, `processor` and `sidecar`. */
 export interface ServiceModule {
@@ -63,60 +113,7 @@ export interface ServiceModule {
   }) => string | undefined | Promise<string | undefined>;
 }
 
-const isText = (value: unknown): boolean => typeof value === "string" && value !== "";
-const isTextList = (value: unknown): boolean => Array.isArray(value) && value.every(isText);
-const isObject = (value: unknown): value is Record<string, unknown> => typeof value === "object" && value !== null;
-const isFunction = (value: unknown): boolean => typeof value === "function";
-
-function isProto(value: unknown): boolean {
-  const files = [value].flat();
-  return files.length > 0 && files.every((file) => isText(file) || file instanceof URL);
-}
-
-function isSidecar(value: unknown): boolean {
-  if (!isObject(value) || Object.keys(value).length !== 1) return false;
-  return isText(value.address) || (isTextList(value.command) && (value.command as string[]).length > 0);
-}
-
-function isLayer(value: unknown): boolean {
-  return isObject(value) && isFunction(value.create) && [value.needs ?? [], value.offers ?? []].every(isTextList);
-}
-
-const isLayers = (value: unknown): boolean => isObject(value) && Object.values(value).every(isLayer);
-
-const FIELDS = new Map<string, readonly [accepts: (value: unknown) => boolean, expected: string]>([
-  ["proto", [isProto, "the path of a .proto file, or a list of them"]],
-  ["protoOptions", [isObject, "an object with options of @grpc/proto-loader"]],
-  ["migrations", [isTextList, "a list of SQL strings"]],
-  ["local", [isTextList, 'a list of names such as "package.Service/Method"']],
-  ["services", [isFunction, 'a function such as ({ db }) => ({ "package.Service": { Method() {} } })']],
-  ["processor", [isFunction, "a function that returns { dispatch, getState, setState }"]],
-  ["identify", [isFunction, "a function that returns the caller's client id"]],
-  ["effects", [isObject, "an object such as { charge: { async run(payload, { key }) {} } }"]],
-  ["priority", [isFunction, "a function such as (call, soFar) => ({ priority: 1 })"]],
-  ["groupLayers", [isLayers, "an object of layers such as { name: { needs: [], offers: [], create() {} } }"]],
-  ["sidecar", [isSidecar, 'either { command: ["program", "argument"] } or { address: "host:port" }']],
-]);
-
-export function checkModuleShape(module: unknown): ServiceModule {
-  if (!isObject(module)) throw new UserError("its default export must be an object with proto and services");
-  for (const key of new Set(["proto", ...Object.keys(module)])) {
-    const field = FIELDS.get(key);
-    if (field === undefined) throw new UserError(`unknown key "${key}"; the keys are ${[...FIELDS.keys()].join(", ")}`);
-    const [accepts, expected] = field;
-    if ((key === "proto" || module[key] !== undefined) && !accepts(module[key])) {
-      throw new UserError(`${key} must be ${expected}`);
-    }
-  }
-  if ([module.services, module.processor, module.sidecar].filter(Boolean).length !== 1) {
-    throw new UserError("it must have exactly one of services, processor and sidecar");
-  }
-  if (module.services === undefined && (module.migrations ?? module.local) !== undefined) {
-    throw new UserError("migrations and local go with services, not with processor or sidecar");
-  }
-  if (isObject(module.effects)) {
-    if (module.services === undefined) throw new UserError("effects go with services, not with processor or sidecar");
-    checkEffects(module.effects);
-  }
-  return module as unknown as ServiceModule;
+/** Gives a service module its types. */
+export function defineService(module: ServiceModule): ServiceModule {
+  return module;
 }

@@ -3,21 +3,8 @@ import { dirname, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { loadSync, type Options, type PackageDefinition } from "@grpc/proto-loader";
 import { messageOf, UserError } from "../base/errors.js";
+import type { MethodDefinition } from "./handlers/invoke.js";
 import type { ServiceModule } from "./module.js";
-
-export interface MethodDefinition {
-  readonly path: string;
-  readonly originalName?: string;
-  readonly requestStream: boolean;
-  readonly responseStream: boolean;
-  readonly options: { readonly idempotency_level: string };
-  /** The text of its handler calls `fetch` or the like. */
-  readonly namesNetwork?: boolean;
-  requestSerialize(message: unknown): Buffer;
-  requestDeserialize(data: Buffer): unknown;
-  responseSerialize(message: unknown): Buffer;
-  responseDeserialize(data: Buffer): unknown;
-}
 
 export type ServiceDefinition = Readonly<Record<string, MethodDefinition>>;
 

@@ -3,27 +3,43 @@ import { dirname, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import type { PackageDefinition } from "@grpc/proto-loader";
 import { messageOf, UserError } from "../base/errors.js";
-import { checkModuleShape, type ServiceModule } from "./module.js";
+import type { StateSchema } from "../state/state-file.js";
+import type { ContextMethod, Extensions } from "./extension.js";
+import { merged } from "./extension.js";
+import { RunContext } from "./handlers/context.js";
+import type { ServiceModule } from "./module.js";
+import { checkModuleShape } from "./module-check.js";
 import { loadProtos } from "./protos.js";
 
 /** What each thread needs to run a service. */
-export interface LoadedModule {
+export interface LoadedModule extends StateSchema {
   /** Absolute. An object that the user's own process gave has none, and cannot run on another thread. */
   readonly modulePath: string | undefined;
   readonly module: ServiceModule;
-  readonly migrations: readonly string[];
   readonly packageDefinition: PackageDefinition;
+  readonly extensions: Extensions;
+  readonly contextMethods: Readonly<Record<string, ContextMethod>>;
 }
 
 export function folderOf(modulePath: string | undefined): string {
   return modulePath === undefined ? process.cwd() : dirname(modulePath);
 }
 
-export async function readModule(source: string | ServiceModule): Promise<LoadedModule> {
+export async function readModule(source: string | ServiceModule, extensions: Extensions): Promise<LoadedModule> {
   const modulePath = typeof source === "string" ? resolve(source) : undefined;
-  const module = checkModuleShape(modulePath === undefined ? source : await importDefault(modulePath));
-  const packageDefinition = loadProtos(module, folderOf(modulePath));
-  return { modulePath, module, migrations: module.migrations ?? [], packageDefinition };
+  const exported = modulePath === undefined ? source : await importDefault(modulePath);
+  const module = checkModuleShape(exported, merged(extensions, "moduleKeys"));
+  const contextMethods = merged(extensions, "contextMethods");
+  for (const name of Object.keys(contextMethods)) RunContext.extend(name);
+  return {
+    modulePath,
+    module,
+    migrations: module.migrations ?? [],
+    featureTables: extensions.all.map(({ tables = "" }) => tables).join("\n"),
+    packageDefinition: loadProtos(module, folderOf(modulePath)),
+    extensions,
+    contextMethods,
+  };
 }
 
 async function importDefault(path: string): Promise<unknown> {

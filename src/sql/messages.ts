@@ -1,6 +1,6 @@
 import { loadSync } from "@grpc/proto-loader";
 import { packagePath } from "../base/package-path.js";
-import type { MethodDefinition } from "../service/protos.js";
+import type { MethodDefinition } from "../service/handlers/invoke.js";
 
 export const SQL_QUERY = "/eropsar.v1.Sql/Query";
 export const SQL_EXECUTE = "/eropsar.v1.Sql/Execute";

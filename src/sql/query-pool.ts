@@ -1,8 +1,8 @@
 import { type ChildProcess, fork } from "node:child_process";
 import { packagePath } from "../base/package-path.js";
 import { stopping } from "../driver/refusals.js";
-import type { Circumstances } from "../execution/executor/machine.js";
 import type { Readers } from "../execution/executor/protocol.js";
+import type { Circumstances } from "../state/run.js";
 import { type Call, Code, failure, type Outcome } from "../wire/call.js";
 
 const PROCESSES = 2;

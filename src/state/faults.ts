@@ -1,15 +1,9 @@
 import Database from "better-sqlite3";
-import { messageOf } from "../base/errors.js";
-import type { Report } from "../execution/executor/protocol.js";
+import { messageOf, UserError } from "../base/errors.js";
 
 /** The state file is damaged. A peer's snapshot can replace it. */
 export class CorruptStateError extends Error {
   override readonly name = "CorruptStateError";
-}
-
-/** The backend of a sidecar has ended. A new execution starts it again. */
-export class BackendEndedError extends Error {
-  override readonly name = "BackendEndedError";
 }
 
 // A service can cause SQLITE_CORRUPT_VTAB by misusing a full-text table, alike on every replica.
@@ -29,7 +23,17 @@ export function describeFault(error: unknown): string {
   return error instanceof Database.SqliteError ? `the state file: ${error.message} (${error.code})` : messageOf(error);
 }
 
-export function faultReport(error: unknown, serial?: number): Report {
-  if (error instanceof BackendEndedError) return { type: "crashed", message: error.message, serial };
-  return { type: "fault", message: describeFault(error), corrupt: isCorruption(error) };
+/** An error on its way to another thread or process, where its class would be lost. */
+export interface PackedError {
+  readonly kind: "user" | "corrupt" | "other";
+  readonly message: string;
+}
+
+export function packError(error: unknown): PackedError {
+  const kind = error instanceof UserError ? "user" : isCorruption(error) ? "corrupt" : "other";
+  return { kind, message: describeFault(error) };
+}
+
+export function unpackError({ kind, message }: PackedError): Error {
+  return new { user: UserError, corrupt: CorruptStateError, other: Error }[kind](message);
 }

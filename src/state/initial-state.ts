@@ -4,10 +4,15 @@ import { messageOf, UserError } from "../base/errors.js";
 import { withoutRollbackClauses } from "./guards/sql-plan.js";
 import { tokenize } from "./guards/sql-tokens.js";
 import { clockReaders, holdToTheRule } from "./guards/stored-dates.js";
+import type { StateSchema } from "./state-file.js";
 import { addOwnTables, checkPages } from "./state-file.js";
 
 /** Makes a state at position 0 from a copy of a user's SQLite file. The service's migrations will run on top of it. */
-export async function importState(existingFile: string, stateFile: string): Promise<void> {
+export async function importState(
+  existingFile: string,
+  stateFile: string,
+  { featureTables }: StateSchema,
+): Promise<void> {
   if (existsSync(stateFile)) throw new UserError(`${stateFile} exists already; only a new replica can import a state`);
   if (!existsSync(existingFile)) throw new UserError(`the initial state ${existingFile} does not exist`);
   const partial = `${stateFile}.importing`;
@@ -15,7 +20,7 @@ export async function importState(existingFile: string, stateFile: string): Prom
     rmSync(partial, { force: true });
     const source = new Database(existingFile, { readonly: true });
     await source.backup(partial).finally(() => source.close());
-    adopt(partial);
+    adopt(partial, featureTables);
     const descriptor = openSync(partial, "r+");
     fsyncSync(descriptor);
     closeSync(descriptor);
@@ -26,7 +31,7 @@ export async function importState(existingFile: string, stateFile: string): Prom
   }
 }
 
-function adopt(file: string): void {
+function adopt(file: string, featureTables: string): void {
   const native = new Database(file);
   try {
     native.pragma("journal_mode = DELETE");
@@ -42,7 +47,7 @@ function adopt(file: string): void {
     // A row that breaks a foreign key could later cancel out a request's own violation in SQLite's count.
     const broken = native.prepare<[], { table: string; parent: string }>("PRAGMA foreign_key_check").get();
     if (broken) throw new Error(`a row of ${broken.table} refers to a missing row of ${broken.parent}`);
-    addOwnTables(native);
+    addOwnTables(native, featureTables);
     holdToTheRule(native, clockReaders(native));
     native.unsafeMode().pragma("writable_schema = ON");
     const rewrite = native.prepare("UPDATE sqlite_schema SET sql = ? WHERE rowid = ?");

@@ -1,7 +1,18 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { RandomStream } from "../base/random-stream.js";
-import type { Circumstances } from "../execution/executor/machine.js";
 import type { Outcome } from "../wire/call.js";
+
+/** Everything but the call that a handler may depend on. It is equal on every replica and in every re-run. */
+export interface Circumstances {
+  /** Numbers requests in the order they were decided. */
+  readonly serial: number;
+  readonly clientId: string;
+  readonly priority: number;
+  /** Milliseconds since 1970, from the decision. */
+  readonly time: number;
+  /** The decision's secret. With `serial` it determines the request's random values. */
+  readonly seed: Buffer;
+}
 
 /** The service asked for something that replication cannot allow. The message is safe to show to a caller. */
 export class RefusedError extends Error {
@@ -83,8 +94,8 @@ export class Run {
   /** It is a read, which only one replica runs. */
   runsOnce = false;
   onAbort: (() => void) | undefined;
-  /** Set by an adapter whose state can hold effects. */
-  recordEffect: ((run: Run, name: string, payload: unknown) => string) | undefined;
+  /** Carries out a method that a feature has added to `call.context`. Set by an adapter whose state has tables. */
+  callExtension: ((run: Run, name: string, parameters: unknown[]) => unknown) | undefined;
   #result: Outcome | Error | undefined;
   #started = false;
   #onStack = false;

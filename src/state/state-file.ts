@@ -4,7 +4,6 @@ import Database from "better-sqlite3";
 import { messageOf, UserError } from "../base/errors.js";
 import { CorruptStateError, isCorruption, isLocalFault } from "./faults.js";
 import { quoted } from "./guards/sql-tokens.js";
-import { SYSTEM_SCHEMA } from "./system-methods.js";
 
 const FORMAT = 1;
 /** Reading a larger file would hold up the start. Damage in it is found when the page is read, or by a digest. */
@@ -15,6 +14,7 @@ const SCHEMA = `
   INSERT INTO _eropsar_meta SELECT ${FORMAT}, 0, 0 WHERE NOT EXISTS (SELECT 1 FROM _eropsar_meta);
   CREATE TABLE IF NOT EXISTS _eropsar_replies (position INTEGER PRIMARY KEY, data BLOB NOT NULL);
   CREATE TABLE IF NOT EXISTS _eropsar_processor (id INTEGER PRIMARY KEY CHECK (id = 1), state BLOB NOT NULL);
+  CREATE TABLE IF NOT EXISTS _eropsar_migrations (number INTEGER PRIMARY KEY, sql TEXT NOT NULL);
 `;
 
 export interface StateMeta {
@@ -23,12 +23,22 @@ export interface StateMeta {
   readonly forgotten: number;
 }
 
-export function addOwnTables(native: Database.Database): void {
-  native.transaction(() => native.exec(SCHEMA + SYSTEM_SCHEMA))();
+/** What a state is made of: the tables of the features, and the service's migrations. */
+export interface StateSchema {
+  readonly featureTables: string;
+  readonly migrations: readonly string[];
+}
+
+export function addOwnTables(native: Database.Database, featureTables: string): void {
+  native.transaction(() => native.exec(SCHEMA + featureTables))();
 }
 
 /** Opens the state for the executor, and makes it if it is new. Its pages are not read if it was `checked` a moment ago. */
-export function openForWriting(file: string, migrations: readonly string[], checked = false): Database.Database {
+export function openForWriting(
+  file: string,
+  { featureTables, migrations }: StateSchema,
+  checked = false,
+): Database.Database {
   return opening(file, {}, (native) => {
     if (native.prepare("SELECT 1 FROM sqlite_schema").get() !== undefined) {
       readMeta(native);
@@ -45,7 +55,7 @@ export function openForWriting(file: string, migrations: readonly string[], chec
     // The threshold varies, because replicas write the same pages and would otherwise all stop for it at once.
     native.pragma(`wal_autocheckpoint = ${randomInt(6000, 12_000)}`);
     native.pragma(`journal_size_limit = ${64 * 1024 * 1024}`);
-    addOwnTables(native);
+    addOwnTables(native, featureTables);
   });
 }
 

@@ -1,13 +1,26 @@
-import { bool, type Codec, decode, encode, list, struct, text, uint } from "../base/codec.js";
+import { type Codec, decode, encode, struct, text, uint } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
-import { EFFECT_METHODS } from "../effects/table.js";
-import { GROUPS, groupTable } from "../groups/table.js";
-import { SAVE_VISITS, saveVisits } from "../priorities/visit-table.js";
+import type { Outcome } from "../wire/call.js";
 import { type Call, Code, DIGEST, failure, type Header, MIGRATE, success } from "../wire/call.js";
+import type { WriteConnection } from "./connections/write-connection.js";
 import { isLocalFault } from "./faults.js";
-import { callWith, type SystemMethod } from "./system-method.js";
+import type { Circumstances } from "./run.js";
 
-export const PRIORITIES = "eropsar:priorities";
+/**
+ * A request of our own. It is ordered, undone and committed like any other, and must be deterministic.
+ * An outcome other than OK leaves no writes; an exception is a fault of this replica.
+ */
+export type SystemMethod = (
+  message: Buffer,
+  state: WriteConnection,
+  circumstances: Circumstances,
+  call: Call,
+) => Outcome;
+export type SystemMethods = Readonly<Record<string, SystemMethod>>;
+
+export function callWith(method: string, ...messages: Buffer[]): Call {
+  return { method, requestId: "", floor: undefined, metadata: [], messages };
+}
 
 export function systemCall<T>(method: string, codec: Codec<T>, message: T): Call {
   return callWith(method, encode(codec, message));
@@ -28,78 +41,26 @@ export function migrateCall(migration: Migration, rules: "current" | "released" 
   return { ...systemCall(MIGRATE, migrationCodec, migration), metadata: rules === "current" ? [CURRENT_RULES] : [] };
 }
 
-const migrate: SystemMethod = {
-  schema: "CREATE TABLE IF NOT EXISTS _eropsar_migrations (number INTEGER PRIMARY KEY, sql TEXT NOT NULL);",
-  apply(message, state, _circumstances, { metadata }) {
-    const { index, sql } = decode(migrationCodec, message);
-    const applied = Number(state.statement("SELECT count(*) FROM _eropsar_migrations").pluck().get());
-    if (index < applied) return success();
-    if (index > applied) {
-      return failure(Code.failedPrecondition, `migrations[${index}] cannot run before migrations[${applied}]`);
-    }
-    try {
-      state.migrate(sql, metadata.some(({ key }) => key === CURRENT_RULES.key) ? "migration" : "released");
-    } catch (error) {
-      if (isLocalFault(error)) throw error;
-      return failure(Code.failedPrecondition, `migrations[${index}] failed: ${messageOf(error)}`);
-    }
-    state.writable().statement("INSERT INTO _eropsar_migrations VALUES (?, ?)").run(index, sql);
-    return success();
-  },
-};
-
-export interface PriorityChange {
-  readonly set: readonly (readonly [client: string, priority: number])[];
-  readonly unset: readonly string[];
-  /** Empties the table first. */
-  readonly replace?: boolean;
-}
-
-const priorityChangeCodec = struct<Required<PriorityChange>>({
-  set: list<readonly [string, number]>({
-    write(out, [client, priority]) {
-      text.write(out, client);
-      uint.write(out, priority);
-    },
-    read: (from) => [text.read(from), uint.read(from)],
-  }),
-  unset: list(text),
-  replace: bool,
-});
-
-export function prioritiesCall({ set, unset, replace = false }: PriorityChange): Call {
-  return systemCall(PRIORITIES, priorityChangeCodec, { set, unset, replace });
-}
-
-const priorities: SystemMethod = {
-  schema: "CREATE TABLE IF NOT EXISTS _eropsar_priorities (client TEXT PRIMARY KEY, priority INTEGER NOT NULL);",
-  apply(message, state) {
-    const { set, unset, replace } = decode(priorityChangeCodec, message);
-    state.writable();
-    if (replace) state.statement("DELETE FROM _eropsar_priorities").run();
-    for (const client of unset) state.statement("DELETE FROM _eropsar_priorities WHERE client = ?").run(client);
-    for (const [client, priority] of set) {
-      if (priority < 1 || priority > 9) {
-        return failure(Code.invalidArgument, `the priority of ${JSON.stringify(client)} must be from 1 to 9`);
-      }
-      state.statement("REPLACE INTO _eropsar_priorities VALUES (?, ?)").run(client, priority);
-    }
-    return success();
-  },
+export const migrate: SystemMethod = (message, state, _circumstances, { metadata }) => {
+  const { index, sql } = decode(migrationCodec, message);
+  const applied = Number(state.statement("SELECT count(*) FROM _eropsar_migrations").pluck().get());
+  if (index < applied) return success();
+  if (index > applied) {
+    return failure(Code.failedPrecondition, `migrations[${index}] cannot run before migrations[${applied}]`);
+  }
+  try {
+    state.migrate(sql, metadata.some(({ key }) => key === CURRENT_RULES.key) ? "migration" : "released");
+  } catch (error) {
+    if (isLocalFault(error)) throw error;
+    return failure(Code.failedPrecondition, `migrations[${index}] failed: ${messageOf(error)}`);
+  }
+  state.writable().statement("INSERT INTO _eropsar_migrations VALUES (?, ?)").run(index, sql);
+  return success();
 };
 
 /** Marks a position. Each replica reports its state's digest once it has committed there. */
 export function digestCall(): Call {
-  return { method: DIGEST, requestId: "", floor: undefined, metadata: [], messages: [] };
+  return callWith(DIGEST);
 }
 
-export const SYSTEM_METHODS: ReadonlyMap<string, SystemMethod> = new Map([
-  [MIGRATE, migrate],
-  [PRIORITIES, priorities],
-  [SAVE_VISITS, saveVisits],
-  ...EFFECT_METHODS,
-  [GROUPS, groupTable],
-  [DIGEST, { schema: "", apply: () => success() }],
-]);
-
-export const SYSTEM_SCHEMA: string = [...SYSTEM_METHODS.values()].map(({ schema }) => schema).join("\n");
+export const OWN_METHODS: SystemMethods = { [MIGRATE]: migrate, [DIGEST]: () => success() };

@@ -1,6 +1,6 @@
 import type { Driver } from "../driver/driver.js";
-import type { Core } from "../replica/supervisor.js";
-import type { Gateway } from "../server/router.js";
+import type { LocalReplica } from "../driver/local-replica.js";
+import type { Router } from "../server/router.js";
 
 export interface Condition {
   readonly state: "ready" | "catchingUp" | "electing" | "noMajority" | "frozen" | "repairing";
@@ -9,16 +9,16 @@ export interface Condition {
 }
 
 /** Whether a replica serves calls, and if not, why. */
-export function conditionOf(core: Core, gateway: Gateway): Condition {
-  const { id } = core.options.self;
-  const driver = core.run?.driver;
-  const { ready, coordinator } = gateway.view();
+export function conditionOf(replica: LocalReplica, router: Router): Condition {
+  const { id } = replica.self;
+  const driver = replica.driver;
+  const { ready, coordinator } = router.view();
   if (ready) return { state: "ready", text: `Replica ${id} is ready.` };
   if (driver === undefined) return { state: "repairing", text: `Replica ${id} is starting, or repairing its files.` };
-  if (core.network.frozen) return { state: "frozen", text: `Replica ${id} is frozen; eropsar unfreeze thaws it.` };
+  if (replica.network.frozen) return { state: "frozen", text: `Replica ${id} is frozen; eropsar unfreeze thaws it.` };
   if (coordinator !== undefined) return { state: "catchingUp", text: `Replica ${id} ${whyBehind(driver)}.` };
-  const { voters, majority } = driver.schedule.roster;
-  const silent = voters.filter((voter) => voter.id !== id && !driver.consensus.peers.live(voter.id));
+  const { voters, majority } = driver.roster;
+  const silent = voters.filter((voter) => voter.id !== id && !driver.statusOf(voter.id));
   if (voters.length - silent.length >= majority) {
     return { state: "electing", text: `Replica ${id} hears a majority, and waits for it to choose a coordinator.` };
   }

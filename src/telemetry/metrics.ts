@@ -1,9 +1,9 @@
 import { status } from "@grpc/grpc-js";
 import { Registry } from "prom-client";
 import type { Driver } from "../driver/driver.js";
-import type { Core } from "../replica/supervisor.js";
+import type { LocalReplica } from "../driver/local-replica.js";
 import { BACKGROUND_PRIORITY } from "../scheduling/decision.js";
-import type { Entry } from "../server/replica-router.js";
+import type { ReplicaRouter } from "../server/replica-router.js";
 import { Code } from "../wire/call.js";
 import { Families, type Series } from "./families.js";
 import { increment } from "./histogram.js";
@@ -13,17 +13,17 @@ import { Tally } from "./tally.js";
 const USUAL_REFUSALS: readonly number[] = [Code.deadlineExceeded, Code.resourceExhausted, Code.unavailable];
 
 /** Starts counting. The registry is this replica's own, so several replicas can share a process. */
-export function startMetrics(core: Core, entry: Entry): Registry {
-  const { config, self, service } = core.options;
+export function startMetrics(replica: LocalReplica, router: ReplicaRouter): Registry {
+  const { config, self, service } = replica;
   const tally = new Tally(service.methods.map(({ path }) => path));
-  core.on("driver", (event) => tally.observe(event));
-  entry.on("answered", ({ call }, reply, startedAt, trace) =>
+  replica.on("driver", (event) => tally.observe(event));
+  router.on("answered", ({ call }, reply, startedAt, trace) =>
     tally.answered(call.method, reply, startedAt, trace, performance.now()),
   );
   const registry = new Registry();
   registry.setDefaultLabels({ group: config.cluster, replica: self.id });
   const families = new Families(registry);
-  declareGroup(families, core, entry, tally);
+  declareGroup(families, replica, router, tally);
   declareCalls(families, tally);
   declareProcess(families);
   return registry;
@@ -32,32 +32,34 @@ export function startMetrics(core: Core, entry: Entry): Registry {
 /** How many unstable requests History holds, by priority. */
 export function queueOf(driver: Driver | undefined): Float64Array {
   const queue = new Float64Array(BACKGROUND_PRIORITY + 1);
-  for (const { request } of driver?.schedule.history.unstable ?? []) increment(queue, request.priority);
+  for (const { request } of driver?.history.unstable ?? []) increment(queue, request.priority);
   return queue;
 }
 
-function declareGroup(add: Families, core: Core, entry: Entry, tally: Tally): void {
-  const { id } = core.options.self;
+function declareGroup(add: Families, replica: LocalReplica, router: ReplicaRouter, tally: Tally): void {
+  const { id } = replica.self;
   const fromDriver = (name: string, help: string, read: (driver: Driver) => number | Series<number>): void =>
-    add.gauge(name, help, () => (core.run === undefined ? [] : read(core.run.driver)));
-  add.gauge("eropsar_ready", "1 when executing in step with a majority.", () => Number(entry.view().ready));
-  add.gauge("eropsar_coordinator", "1 on the replica that coordinates.", () => Number(entry.view().coordinator === id));
-  fromDriver("eropsar_voters", "How many replicas vote.", (driver) => driver.schedule.roster.voters.length);
+    add.gauge(name, help, () => (replica.driver === undefined ? [] : read(replica.driver)));
+  add.gauge("eropsar_ready", "1 when executing in step with a majority.", () => Number(router.view().ready));
+  add.gauge("eropsar_coordinator", "1 on the replica that coordinates.", () =>
+    Number(router.view().coordinator === id),
+  );
+  fromDriver("eropsar_voters", "How many replicas vote.", (driver) => driver.roster.voters.length);
   fromDriver("eropsar_round", "The round. It grows when the coordinator changes.", (driver) => driver.consensus.round);
   fromDriver("eropsar_lep", "How much of History this replica has executed.", (driver) => driver.scheduler.lep);
-  fromDriver("eropsar_gep", "How much of History is stable.", (driver) => driver.schedule.history.gep);
+  fromDriver("eropsar_gep", "How much of History is stable.", (driver) => driver.history.gep);
   fromDriver(
     "eropsar_execution_lag_seconds",
     "How long stable work has been waiting for this replica's executor.",
     (driver) => driver.pace.lagMs / 1000,
   );
   fromDriver("eropsar_peer_suspected", "1 while this replica suspects the peer.", (driver) =>
-    driver.schedule.members.flatMap((peer) => (peer.id === id ? [] : [[{ peer: peer.id }, +driver.suspects(peer.id)]])),
+    driver.members.flatMap((peer) => (peer.id === id ? [] : [[{ peer: peer.id }, +driver.suspects(peer.id)]])),
   );
   fromDriver("eropsar_queue_requests", "Requests in History that are not stable yet.", (driver) =>
     Array.from(queueOf(driver), (count, priority) => [{ priority }, count]),
   );
-  add.gauge("eropsar_queue_limit_requests", "The setting queue.requests.", () => core.options.config.queue.requests);
+  add.gauge("eropsar_queue_limit_requests", "The setting queue.requests.", () => replica.config.queue.requests);
   add.counter("eropsar_decisions_total", "Decisions that this replica has learned.", () => tally.decisions);
   add.counter("eropsar_removals_total", "Requests that decisions took out of History.", () =>
     Object.entries(tally.removals).map(([reason, count]) => [{ reason }, count]),

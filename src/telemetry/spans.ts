@@ -7,7 +7,7 @@ import {
   type TextMapGetter,
   trace,
 } from "@opentelemetry/api";
-import type { Entry } from "../server/replica-router.js";
+import type { ReplicaRouter } from "../server/replica-router.js";
 import { stagesOf } from "../server/timing.js";
 import { Code, type Header } from "../wire/call.js";
 import { headerText } from "../wire/metadata.js";
@@ -18,8 +18,8 @@ const HEADERS: TextMapGetter<readonly Header[]> = { keys: (headers) => headers.m
  * Gives each answered call a span, with a child for each stage. They are made afterwards, from the times that the
  * driver keeps anyway, so a call that is not sampled, or a process with no SDK, pays for one inert object.
  */
-export function startSpans(entry: Entry, replica: string): void {
-  entry.on("answered", ({ call, clientId }, { position, priority, outcome }, startedAt, times) => {
+export function startSpans(router: ReplicaRouter, replica: string): void {
+  router.on("answered", ({ call, clientId }, { position, priority, outcome }, startedAt, times) => {
     const tracer = trace.getTracer("eropsar");
     const now = performance.now();
     const toWallMs = Date.now() - now;

@@ -4,8 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { messageOf, UserError } from "../base/errors.js";
-import type { Service } from "../service/load-service.js";
-import type { MethodInfo } from "../service/method-info.js";
+import type { MethodInfo, Service } from "../service/load-service.js";
 import { importState } from "../state/initial-state.js";
 import { digestCall, migrateCall } from "../state/system-methods.js";
 import { type Call, Code, type Outcome } from "../wire/call.js";
@@ -71,7 +70,7 @@ export async function checkService(
   const folder = mkdtempSync(join(tmpdir(), "eropsar-"));
   const trials: Trial[] = [];
   async function startTrial(name: string): Promise<Trial> {
-    if (initialState !== undefined) await importState(initialState, join(folder, name));
+    if (initialState !== undefined) await importState(initialState, join(folder, name), service);
     const trial = await Trial.start(service, join(folder, name), isolated);
     trials.push(trial);
     for (const migration of migrations) {

@@ -1,9 +1,9 @@
 import { decode, encode } from "../base/codec.js";
 import { UserError } from "../base/errors.js";
-import type { Circumstances } from "../execution/executor/machine.js";
 import type { Report } from "../execution/executor/protocol.js";
 import { type Execution, startExecution } from "../execution/start.js";
 import type { Service } from "../service/load-service.js";
+import type { Circumstances } from "../state/run.js";
 import { type Call, callCodec, type Outcome, replyCodec } from "../wire/call.js";
 
 export interface Step {

@@ -1,6 +1,8 @@
 import type { ServiceDefinition } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { packagePath } from "../base/package-path.js";
+import type { Reply } from "./call.js";
+import { Code } from "./call.js";
 
 export type Nothing = Record<never, never>;
 
@@ -29,45 +31,12 @@ export interface ReplicaStatus {
   readonly problems: readonly string[];
 }
 
-export interface PriorityRow {
-  readonly client: string;
-  readonly priority: number;
-}
-
-export interface PriorityChange {
-  readonly set: readonly PriorityRow[];
-  readonly unset: readonly string[];
-  readonly replace: boolean;
-}
-
-export interface EffectInfo {
-  readonly key: string;
-  readonly name: string;
-  readonly state: "waiting" | "running" | "failed";
-  readonly attempts: number;
-  readonly error: string;
-  readonly recordedAt: number;
-  readonly dueAt: number;
-  readonly payload: string;
-}
-
-/** The unary methods of proto/admin.proto, each as its request and its reply. */
+/** The unary methods of proto/admin.proto, each as its request and its reply. A feature adds its own. */
 export interface AdminMethods {
   Status: [Nothing, ReplicaStatus];
   CatchUp: [Nothing, Position];
   MarkDigest: [Nothing, Position];
   GetDigest: [Position, { readonly digest: string }];
-  GetPriorities: [{ readonly client?: string }, { readonly rows: readonly PriorityRow[] }];
-  ChangePriorities: [PriorityChange, Position];
-  ListEffects: [
-    { readonly failedOnly: boolean; readonly payloads: boolean },
-    { readonly effects: readonly EffectInfo[]; readonly unfinished: number; readonly failed: number },
-  ];
-  MendEffects: [{ readonly keys: readonly string[]; readonly discard: boolean }, { readonly count: number }];
-  RunSql: [
-    { readonly execute: boolean; readonly client: string; readonly message: Buffer },
-    { readonly message: Buffer },
-  ];
   SetFrozen: [{ readonly frozen: boolean }, Nothing];
   AddMember: [Omit<MemberInfo, "voter">, Nothing];
   RemoveMember: [{ readonly id: string }, Nothing];
@@ -94,4 +63,9 @@ export class AdminError extends Error {
 export function adminDefinition(): ServiceDefinition {
   const definition = loadSync(packagePath("proto/admin.proto"), { longs: Number, defaults: true });
   return definition["eropsar.v1.Admin"] as ServiceDefinition;
+}
+
+export function positionOf({ position, outcome }: Reply): Position {
+  if (outcome.code !== Code.ok) throw new AdminError(outcome.code, outcome.details);
+  return { position };
 }

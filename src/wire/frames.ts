@@ -11,7 +11,6 @@ import {
   text,
   uint,
 } from "../base/codec.js";
-import type { GroupView } from "../server/router.js";
 import { type Header, type Reply, replyCodec } from "./call.js";
 
 export const CONNECT_PATH = "/eropsar.v1.Gateway/Connect";
@@ -19,6 +18,17 @@ export const PROTOCOL_VERSION = "1";
 export const STATUS_EVERY_MS = 50;
 /** A frame takes no more calls or replies once it is this large, and a larger call travels by itself. */
 export const FRAME_BYTES = 64 * 1024;
+
+/** What a client needs to know about the group. */
+export interface GroupView {
+  /** This replica is caught up and hears a coordinator with a majority. */
+  readonly ready: boolean;
+  /** A position that is stable. */
+  readonly stable: number;
+  readonly self: string;
+  readonly coordinator: string | undefined;
+  readonly replicas: readonly { readonly id: string; readonly address: string }[];
+}
 
 export interface BatchedCall {
   /** Names the call on this stream. */

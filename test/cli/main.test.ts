@@ -1,23 +1,12 @@
 import { spawnSync } from "node:child_process";
-import { readdirSync } from "node:fs";
-import { Command } from "commander";
 import { expect, test } from "vitest";
 import { formatTable } from "../../src/cli/command.js";
+import { everyCommand, programOf } from "../system/release/surface.js";
 
 const eropsar = (...args) => spawnSync(process.execPath, ["dist/cli/main.js", ...args], { encoding: "utf8" });
 
-function* everyCommand(parent, prefix) {
-  for (const command of parent.commands) {
-    yield [`${prefix} ${command.name()}`, command];
-    yield* everyCommand(command, `${prefix} ${command.name()}`);
-  }
-}
-
 test("every command is listed, and its help has an example of it", async () => {
-  const program = new Command("eropsar");
-  for (const file of readdirSync("src/cli/commands")) {
-    (await import(`../../dist/cli/commands/${file.replace(/\.ts$/, "")}.js`)).register?.(program);
-  }
+  const program = await programOf(process.cwd());
   const listing = eropsar("--help");
   expect(listing.status).toBe(0);
   for (const command of program.commands) expect(listing.stdout).toMatch(new RegExp(`^  ${command.name()} `, "m"));

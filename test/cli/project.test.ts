@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { credentials } from "@grpc/grpc-js";
 import { expect, onTestFinished, test } from "vitest";
 import { createProject } from "../../src/cli/new-project.js";
-import { loadService } from "../../src/service/load-service.js";
+import { loadService } from "../../src/replica/featured-service.js";
 import { eropsar, launch } from "../load/command.js";
 import { call, newReplica, serviceClient } from "../support/cluster.js";
 import { scratchFolder } from "../support/scratch.js";

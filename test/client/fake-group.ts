@@ -1,7 +1,7 @@
 import { createConnection, createServer } from "node:net";
 import { onTestFinished } from "vitest";
 import { clientInterceptor } from "../../src/client/index.js";
-import { connect, invoke, startEdge } from "../server/fixture.js";
+import { connect, invoke, startServer } from "../server/fixture.js";
 import { freePort } from "../support/ports.js";
 import { until } from "../support/wait.js";
 
@@ -42,14 +42,14 @@ export async function startRelay(address) {
 export async function startFakeGroup(size, options) {
   const replicas = [];
   for (const id of "abcde".slice(0, size)) {
-    const edge = await startEdge(options);
-    replicas.push({ id, ...edge, ...(await startRelay(edge.address)) });
+    const interceptor = await startServer(options);
+    replicas.push({ id, ...interceptor, ...(await startRelay(interceptor.address)) });
   }
   const members = replicas.map(({ id, address }) => ({ id, address }));
   for (const replica of replicas) {
     replica.show = (change) => {
-      replica.gateway.group = { ...replica.gateway.group, ...change };
-      replica.edge.viewChanged();
+      replica.router.group = { ...replica.router.group, ...change };
+      replica.interceptor.viewChanged();
     };
     replica.show({ self: replica.id, replicas: members });
   }
@@ -65,10 +65,10 @@ export function intercepted(address, options, credentials, clientOptions = {}, C
 
 /** Calls until a call enters at `replica`, and then forgets those calls. */
 export async function settleOn(client, replica) {
-  replica.gateway.admissions.length = 0;
+  replica.router.admissions.length = 0;
   await until(`calls enter at ${replica.id}`, async () => {
     await invoke(client, "Say", {});
-    return replica.gateway.admissions.length > 0;
+    return replica.router.admissions.length > 0;
   });
-  replica.gateway.admissions.length = 0;
+  replica.router.admissions.length = 0;
 }

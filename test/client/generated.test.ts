@@ -55,5 +55,5 @@ test("a ts-proto client compiles, works, and ends without close() although a rep
   c.kill();
   const { stdout } = await run(process.execPath, [join(folder, "main.js"), a.address], { timeout: 30_000 });
   expect(JSON.parse(stdout)).toEqual(["unary", "client stream", "server stream", "ticket"]);
-  expect(a.gateway.admissions.map(({ clientId }) => clientId)).toEqual(Array(4).fill("typed"));
+  expect(a.router.admissions.map(({ clientId }) => clientId)).toEqual(Array(4).fill("typed"));
 });

@@ -20,11 +20,11 @@ const refusing =
   (_admission, answer) =>
     answer({ position, priority: position && 5, outcome: refusal(code, "refused", fate, trailers) });
 /** Behaves in each given way once, and then echoes. */
-function script(gateway, ...ways) {
-  gateway.behave = (...call) => (ways.shift() ?? gateway.echo)(...call);
+function script(router, ...ways) {
+  router.behave = (...call) => (ways.shift() ?? router.echo)(...call);
 }
 const identities = (...replicas) =>
-  replicas.flatMap(({ gateway }) => gateway.admissions).map(({ call }) => `${call.requestId} ${call.floor}`);
+  replicas.flatMap(({ router }) => router.admissions).map(({ call }) => `${call.requestId} ${call.floor}`);
 
 describe.each([
   ["in batches", {}],
@@ -34,12 +34,12 @@ describe.each([
     const replicas = await startFakeGroup(size, options);
     const client = intercepted(replicas.at(-1).address, { clientId: "till" });
     await settleOn(client, replicas[0]);
-    for (const { gateway } of replicas) gateway.admissions.length = 0;
-    return { client, replicas, gateway: replicas[0].gateway };
+    for (const { router } of replicas) router.admissions.length = 0;
+    return { client, replicas, router: replicas[0].router };
   }
 
   test("carry ids, deadline, metadata and call credentials", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     const credentials = grpc.credentials.createFromMetadataGenerator(({ method_name }, done) => {
       const metadata = new grpc.Metadata();
       metadata.set("signed", method_name);
@@ -50,7 +50,7 @@ describe.each([
     const result = await invoke(client, "Say", { text: "hi" }, sent, { credentials, ...within(20_000) });
     expect(result).toMatchObject({ code: 0, messages: [{ text: "hi" }], trailers: { "eropsar-priority": ["5"] } });
     await Promise.all([invoke(client, "Say", {}), invoke(client, "Say", {})]);
-    const [first, second, third] = gateway.admissions;
+    const [first, second, third] = router.admissions;
     expect(first).toMatchObject({ clientId: "till", call: { requestId: "mine" } });
     expect(first.timeoutMs).toBeLessThanOrEqual(20_000);
     expect(first.call.metadata).toEqual([
@@ -63,13 +63,13 @@ describe.each([
   });
 
   test("may be of any kind and size", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     const data = Buffer.alloc(LIMITS.requestBytes - 16, 7);
     expect((await invoke(client, "Say", { data })).messages[0].data.equals(data)).toBe(true);
     const notes = Array.from({ length: 100 }, (_, index) => ({ text: `${index}` }));
     let gathered = [];
     script(
-      gateway,
+      router,
       ({ call }, answer) => {
         gathered = call.messages;
         answer({ position: 1, priority: 5, outcome: success(gathered[99]) });
@@ -82,28 +82,28 @@ describe.each([
     expect((await invoke(client, "Where", {})).code).toBe(0);
     const oversized = await invoke(client, "Say", { data: Buffer.alloc(LIMITS.requestBytes) });
     expect(oversized).toMatchObject({ code: status.RESOURCE_EXHAUSTED, fate: "not-run" });
-    expect(gateway.admissions).toHaveLength(3);
+    expect(router.admissions).toHaveLength(3);
   });
 
   test("are withdrawn when cancelled or past their deadline", async () => {
-    const { client, gateway } = await start();
-    gateway.behave = hang;
-    const started = (call) => until("admitted", () => gateway.admissions.length > 0).then(() => call.cancel());
+    const { client, router } = await start();
+    router.behave = hang;
+    const started = (call) => until("admitted", () => router.admissions.length > 0).then(() => call.cancel());
     expect(await invoke(client, "Say", {}, {}, { started })).toMatchObject({ code: status.CANCELLED, fate: "unknown" });
-    await until("withdrawn", () => gateway.cancelled.length === 1);
+    await until("withdrawn", () => router.cancelled.length === 1);
     const late = await invoke(client, "Say", {}, {}, within(200));
     expect(late).toMatchObject({
       code: status.DEADLINE_EXCEEDED,
       details: expect.stringMatching(/outcome is unknown/),
     });
-    await until("withdrawn", () => gateway.cancelled.length === gateway.admissions.length);
+    await until("withdrawn", () => router.cancelled.length === router.admissions.length);
   });
 
   test("move from a killed replica with the same id and floor", async () => {
-    const { client, replicas, gateway } = await start(3);
-    gateway.behave = hang;
+    const { client, replicas, router } = await start(3);
+    router.behave = hang;
     const result = invoke(client, "Say", { text: "once" });
-    await until("admitted", () => gateway.admissions.length === 1);
+    await until("admitted", () => router.admissions.length === 1);
     for (const replica of replicas) replica.show({ stable: 500 });
     replicas[0].kill();
     expect(await result).toMatchObject({ code: 0, messages: [{ text: "once" }] });
@@ -115,63 +115,63 @@ describe.each([
     ["frozen", (replica) => replica.freeze()],
     ["isolated", (replica) => replica.show({ ready: false })],
   ])("move from a coordinator that is %s", async (_fault, strike) => {
-    const { client, replicas, gateway } = await start(3);
-    gateway.behave = hang;
+    const { client, replicas, router } = await start(3);
+    router.behave = hang;
     const result = invoke(client, "Say", {});
-    await until("admitted", () => gateway.admissions.length === 1);
+    await until("admitted", () => router.admissions.length === 1);
     for (const replica of replicas.slice(1)) replica.show({ coordinator: "c" });
     strike(replicas[0]);
     expect((await result).code).toBe(0);
     expect(new Set(identities(...replicas)).size).toBe(1);
     await settleOn(client, replicas[2]);
     replicas[0].freeze(false);
-    await until("the first attempt is withdrawn", () => gateway.cancelled.length === 1);
+    await until("the first attempt is withdrawn", () => router.cancelled.length === 1);
   });
 
   test("stay with a live replica while they are slow or the client stalls", async () => {
-    const { client, replicas, gateway } = await start(2);
-    gateway.behave = (...call) => setTimeout(gateway.echo, 700, ...call);
+    const { client, replicas, router } = await start(2);
+    router.behave = (...call) => setTimeout(router.echo, 700, ...call);
     const result = invoke(client, "Say", {});
-    await until("admitted", () => gateway.admissions.length === 1);
+    await until("admitted", () => router.admissions.length === 1);
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 300);
     expect((await result).code).toBe(0);
     expect(identities(...replicas)).toHaveLength(1);
   });
 
   test("are not retried on a handler's own status", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     for (const code of [status.UNAVAILABLE, status.RESOURCE_EXHAUSTED, status.CANCELLED]) {
       const outcome = failure(code, "mine", [textHeader("grpc-retry-pushback-ms", 1)]);
-      script(gateway, (_admission, answer) => answer({ position: 4, priority: 5, outcome }));
+      script(router, (_admission, answer) => answer({ position: 4, priority: 5, outcome }));
       expect(await invoke(client, "Say", {})).toMatchObject({ code, details: "mine", fate: undefined });
     }
-    expect(gateway.admissions).toHaveLength(3);
+    expect(router.admissions).toHaveLength(3);
   });
 
   test("honour pushback a bounded number of times", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     const trailers = [textHeader("grpc-retry-pushback-ms", 30)];
-    gateway.behave = refusing(status.RESOURCE_EXHAUSTED, "not-run", { trailers });
+    router.behave = refusing(status.RESOURCE_EXHAUSTED, "not-run", { trailers });
     const startedAt = Date.now();
     expect(await invoke(client, "Say", {})).toMatchObject({ code: status.RESOURCE_EXHAUSTED, fate: "not-run" });
     expect(Date.now() - startedAt).toBeGreaterThanOrEqual(85);
-    expect(gateway.admissions).toHaveLength(4);
+    expect(router.admissions).toHaveLength(4);
   });
 
   test("end unknown if any attempt did", async () => {
-    const { client, gateway } = await start();
-    script(gateway, refusing(status.UNAVAILABLE, "unknown"), refusing(status.RESOURCE_EXHAUSTED, "not-run"));
+    const { client, router } = await start();
+    script(router, refusing(status.UNAVAILABLE, "unknown"), refusing(status.RESOURCE_EXHAUSTED, "not-run"));
     const { fate, details, trailers } = await invoke(client, "Say", {});
     expect([fate, details]).toEqual(["unknown", expect.stringMatching(/earlier attempt may have run/)]);
-    expect(`${trailers["eropsar-request-id"]} ${trailers["eropsar-floor"]}`).toBe(identities({ gateway })[0]);
+    expect(`${trailers["eropsar-request-id"]} ${trailers["eropsar-floor"]}`).toBe(identities({ router })[0]);
   });
 
   test("never say both that they had no effect and that their outcome is unknown", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     const saying = (outcome) => (_admission, answer) => answer(unplaced(outcome, 5));
     for (const last of [REMOVED.crashed, REMOVED.queueFull, REMOVED.clientShare, stopping("not-run")]) {
-      gateway.behave = (...call) => {
-        gateway.behave = saying(last);
+      router.behave = (...call) => {
+        router.behave = saying(last);
         saying(stopping("unknown"))(...call);
       };
       const { fate, details } = await invoke(client, "Say", {}, {}, within(400));
@@ -183,7 +183,7 @@ describe.each([
   test("did not run when a handler's exit made two replicas refuse them", async () => {
     const { client, replicas } = await start(2);
     const answers = [];
-    for (const { gateway } of replicas) gateway.behave = (_admission, answer) => answers.push(answer);
+    for (const { router } of replicas) router.behave = (_admission, answer) => answers.push(answer);
     const result = invoke(client, "Say", {});
     await until("admitted", () => answers.length === 1);
     // Each replica is not ready while its executor is replaced.
@@ -196,17 +196,17 @@ describe.each([
   });
 
   test("get a fresh floor only if no attempt can have run", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     const forgotten = refusing(status.ABORTED, "forgotten", { position: 900 });
-    script(gateway, refusing(status.UNAVAILABLE, "not-run"), forgotten);
+    script(router, refusing(status.UNAVAILABLE, "not-run"), forgotten);
     expect((await invoke(client, "Say", {})).code).toBe(0);
-    expect(gateway.admissions.at(-1).call.floor).toBe(900);
+    expect(router.admissions.at(-1).call.floor).toBe(900);
 
-    script(gateway, refusing(status.UNAVAILABLE, "unknown"), forgotten);
+    script(router, refusing(status.UNAVAILABLE, "unknown"), forgotten);
     expect(await invoke(client, "Say", {})).toMatchObject({ code: status.ABORTED, fate: "forgotten" });
-    script(gateway, forgotten);
+    script(router, forgotten);
     expect(await invoke(client, "Say", {}, { "eropsar-floor": "3" })).toMatchObject({ fate: "forgotten" });
-    expect(gateway.admissions).toHaveLength(6);
+    expect(router.admissions).toHaveLength(6);
   });
 
   test("can be submitted, and fetched by ticket", async () => {
@@ -222,16 +222,16 @@ test("without a majority calls wait, and say why when they give up", async () =>
   const replicas = await startFakeGroup(2);
   const client = intercepted(replicas[0].address);
   await settleOn(client, replicas[0]);
-  replicas[0].gateway.behave = hang;
+  replicas[0].router.behave = hang;
   const inFlight = invoke(client, "Say", {}, {}, within(1000));
-  await until("admitted", () => replicas[0].gateway.admissions.length === 1);
+  await until("admitted", () => replicas[0].router.admissions.length === 1);
   replicas[1].kill();
   replicas[0].show({ ready: false });
   const noMajority = { code: status.UNAVAILABLE, details: expect.stringMatching(/no majority/) };
   expect(await inFlight).toMatchObject({ ...noMajority, fate: "unknown" });
   const patient = invoke(client, "Say", {});
   expect(await invoke(client, "Say", {}, {}, within(100))).toMatchObject({ ...noMajority, fate: "not-run" });
-  script(replicas[0].gateway);
+  script(replicas[0].router);
   replicas[0].show({ ready: true });
   expect((await patient).code).toBe(0);
 });
@@ -257,14 +257,14 @@ test("an address that now belongs to another cluster gets no call", async () => 
   await until("it says so", async () =>
     /cluster "bank"/.test((await invoke(client, "Say", {}, {}, within(200))).details),
   );
-  expect(theirs.gateway.admissions).toEqual([]);
+  expect(theirs.router.admissions).toEqual([]);
 });
 
 test("a replica that is closing finishes its calls and takes no more", async () => {
   const [a, b] = await startFakeGroup(2);
   const client = intercepted(a.address);
   await settleOn(client, a);
-  a.edge.close();
+  a.interceptor.close();
   await settleOn(client, b);
   await new Promise((resolve) => a.server.tryShutdown(resolve));
   expect((await invoke(client, "Say", {})).code).toBe(0);
@@ -277,22 +277,22 @@ test("the client wakes after it has rested", async () => {
   await sleep(800);
   a.show({ stable: 7000 });
   expect((await invoke(client, "Say", {})).code).toBe(0);
-  expect(a.gateway.admissions).toHaveLength(2);
+  expect(a.router.admissions).toHaveLength(2);
 });
 
 test("more calls than a replica admits are pushed back, and all end well", async () => {
-  const [{ address, gateway }] = await startFakeGroup(1);
+  const [{ address, router }] = await startFakeGroup(1);
   const held = [];
-  gateway.behave = (...call) => {
+  router.behave = (...call) => {
     if (held.push(call) < LIMITS.callsInFlight) return;
-    gateway.behave = gateway.echo;
-    setImmediate(() => held.map((one) => gateway.echo(...one)));
+    router.behave = router.echo;
+    setImmediate(() => held.map((one) => router.echo(...one)));
   };
   const client = intercepted(address);
   const texts = Array.from({ length: LIMITS.callsInFlight + 500 }, (_, index) => `${index}`);
   const say = (text) => new Promise((resolve) => client.Say({ text }, (error, reply) => resolve(error ?? reply.text)));
   expect(await Promise.all(texts.map(say))).toEqual(texts);
-  expect(gateway.admissions).toHaveLength(texts.length);
+  expect(router.admissions).toHaveLength(texts.length);
 });
 
 test("each callback runs in its caller's async context", async () => {
@@ -305,15 +305,15 @@ test("each callback runs in its caller's async context", async () => {
 });
 
 test("close cancels open calls and refuses new ones", async () => {
-  const [{ address, gateway }] = await startFakeGroup(1);
-  gateway.behave = hang;
+  const [{ address, router }] = await startFakeGroup(1);
+  router.behave = hang;
   const client = intercepted(address);
   const open = invoke(client, "Say", {});
-  await until("admitted", () => gateway.admissions.length === 1);
+  await until("admitted", () => router.admissions.length === 1);
   client.interceptor.close();
   expect(await open).toMatchObject({ code: status.CANCELLED, fate: "unknown" });
   expect(await invoke(client, "Say", {})).toMatchObject({ code: status.CANCELLED, fate: "not-run" });
-  await until("withdrawn", () => gateway.cancelled.length === 1);
+  await until("withdrawn", () => router.cancelled.length === 1);
 });
 
 test("a server that is not a replica gets each call once", async () => {
@@ -326,7 +326,7 @@ test("a server that is not a replica gets each call once", async () => {
 });
 
 test("other interceptors run before it, and cannot be put after it", async () => {
-  const [{ address, gateway }] = await startFakeGroup(1);
+  const [{ address, router }] = await startFakeGroup(1);
   const stamp = (options, next) =>
     new grpc.InterceptingCall(next(options), {
       start(metadata, listener, proceed) {
@@ -338,7 +338,7 @@ test("other interceptors run before it, and cannot be put after it", async () =>
   const result = await invoke(connect(address, { interceptors: [stamp, ours] }), "Spread", { text: "x" });
   ours.close();
   expect(result.messages).toMatchObject([{ text: "x" }]);
-  expect(gateway.admissions[0].call.metadata).toEqual([textHeader("stamp", "yes")]);
+  expect(router.admissions[0].call.metadata).toEqual([textHeader("stamp", "yes")]);
   const wrong = connect(address, { interceptors: [clientInterceptor(), stamp] });
   expect(() => wrong.Say({}, () => {})).toThrow(/must be the last/);
   expect(() => clientInterceptor({ clientId: "a\nb" })).toThrow(/printable ASCII/);

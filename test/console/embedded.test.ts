@@ -7,8 +7,8 @@ import { expect, onTestFinished, test } from "vitest";
 import { packagePath } from "../../src/base/package-path.js";
 import { parseConfig } from "../../src/config/config.js";
 import { attachHttp } from "../../src/console/attach.js";
-import { startReplica } from "../../src/index.js";
-import { Assembly } from "../../src/replica/running-replica.js";
+import { RunningReplica } from "../../src/replica/running-replica.js";
+import { startReplica } from "../../src/start-replica.js";
 import { LEDGER, newReplica } from "../support/cluster.js";
 import { freeAddress } from "../support/ports.js";
 import { scratchFolder } from "../support/scratch.js";
@@ -63,15 +63,15 @@ test("a replica loads the HTTP side only if it has an httpAddress", async () => 
 
 test("replicas work for the console only while it is open", async () => {
   const config = parseConfig(await settingsFor(["a", "b"]));
-  const replicas = await Promise.all(["a", "b"].map((id) => Assembly.start({ config, id, attach: attachHttp })));
+  const replicas = await Promise.all(["a", "b"].map((id) => RunningReplica.start({ config, id, attach: attachHttp })));
   onTestFinished(() => Promise.all(replicas.map((replica) => replica.close())));
-  await until("both are ready", () => replicas.every(({ entry }) => entry.view().ready));
+  await until("both are ready", () => replicas.every(({ router }) => router.view().ready));
   const listeners = () =>
-    replicas.map(({ core, entry }) => core.listenerCount("driver") + entry.listenerCount("answered"));
+    replicas.map((replica) => replica.listenerCount("driver") + replica.router.listenerCount("answered"));
   const atRest = listeners();
   const notes = [];
-  for (const { core } of replicas)
-    core.on("extension", (from, channel) => channel.startsWith("console") && notes.push(from));
+  for (const replica of replicas)
+    replica.on("extension", (from, channel) => channel.startsWith("console") && notes.push(from));
   await replicas[0].admin.MarkDigest({}, 30_000);
   expect(notes).toEqual([]);
 

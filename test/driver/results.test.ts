@@ -6,7 +6,7 @@ import Database from "better-sqlite3";
 import { afterAll, beforeAll, expect, test } from "vitest";
 import { fetchReply, submit } from "../../src/client/tickets.js";
 import { checksumOfMessages } from "../../src/execution/executor/reply-table.js";
-import { formatTicket } from "../../src/server/ticket.js";
+import { formatTicket } from "../../src/server/method-handler.js";
 import { expectEqualStates, linesOf, logged } from "../replica/support.js";
 import { Cluster, call, Ledger } from "../support/cluster.js";
 import { freeAddress } from "../support/ports.js";

@@ -5,7 +5,8 @@ import { join, resolve } from "node:path";
 import { json } from "node:stream/consumers";
 import { status } from "@grpc/grpc-js";
 import { afterAll, expect, test } from "vitest";
-import { checkModuleShape } from "../../src/service/module.js";
+import { effects as feature } from "../../src/effects/feature.js";
+import { checkModuleShape } from "../../src/service/module-check.js";
 import { call, serviceClient, testCluster } from "../support/cluster.js";
 import { sharedCluster } from "../support/shared-cluster.js";
 import { until } from "../support/wait.js";
@@ -90,7 +91,7 @@ test("a result that the service cannot take leaves no writes, and stays visible"
 test("a handler is told when it cannot record an effect", async () => {
   await expect(record({ effect: "toString" })).rejects.toThrow('no effect "toString"; it has post, brief, slow');
   await expect(record({ text: "x".repeat(70_000) })).rejects.toThrow("over 65536 bytes");
-  await expect(call(client, "RecordInRead", {})).rejects.toThrow("must not record an effect");
+  await expect(call(client, "RecordInRead", {})).rejects.toThrow("must not use context.effect");
 });
 
 test("when its replica is cut off, an attempt has the effect to itself until its time is up", async () => {
@@ -136,5 +137,5 @@ test.each([
   [{ mail: { run() {}, retries: 3 } }, 'unknown key "retries"'],
   [{ mail: { run() {}, attempts: 0 } }, "effects.mail.attempts must be a whole number"],
 ])("a wrong definition is named at start-up: %j", (effects, message) => {
-  expect(() => checkModuleShape({ proto: "a.proto", services() {}, effects })).toThrow(message);
+  expect(() => checkModuleShape({ proto: "a.proto", services() {}, effects }, feature.moduleKeys)).toThrow(message);
 });

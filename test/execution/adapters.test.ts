@@ -1,11 +1,11 @@
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
-import { loadService } from "../../dist/service/load-service.js";
+import { loadService } from "../../dist/replica/featured-service.js";
 import { checkService } from "../../dist/testing/determinism-check.js";
 import { eropsar } from "../support/cluster.js";
 import { scratchFolder } from "../support/scratch.js";
+import { LAB, MODES, startBench } from "../support/start-bench.js";
 import { sleep } from "../support/wait.js";
-import { LAB, MODES, startBench } from "./harness.js";
 
 const TALLY = join(import.meta.dirname, "fixtures/tally.mjs");
 

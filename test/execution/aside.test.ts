@@ -6,8 +6,8 @@ import { LIMITS } from "../../dist/base/limits.js";
 import { migrateCall } from "../../dist/state/system-methods.js";
 import { isAlive } from "../support/process-tree.js";
 import { scratchFolder } from "../support/scratch.js";
+import { startBench } from "../support/start-bench.js";
 import { until } from "../support/wait.js";
-import { startBench } from "./harness.js";
 
 const COUNT = "db.prepare('SELECT count(*) FROM note').pluck().get()";
 

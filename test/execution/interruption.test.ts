@@ -3,8 +3,8 @@ import { join } from "node:path";
 import { describe, expect, test, vi } from "vitest";
 import { isAlive } from "../support/process-tree.js";
 import { scratchFolder } from "../support/scratch.js";
+import { MODES, startBench } from "../support/start-bench.js";
 import { until } from "../support/wait.js";
-import { MODES, startBench } from "./harness.js";
 import { firstUses, storm } from "./storm.js";
 
 /** Appends a job whose first run does `body` and whose next run answers "again". Resolves once it has started. */

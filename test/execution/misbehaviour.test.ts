@@ -4,12 +4,12 @@ import { createServer } from "node:http";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
 import { LIMITS } from "../../dist/base/limits.js";
-import { loadService } from "../../dist/service/load-service.js";
+import { loadService } from "../../dist/replica/featured-service.js";
 import { checkService } from "../../dist/testing/determinism-check.js";
 import { call, eropsar, serviceClient, startCluster } from "../support/cluster.js";
 import { scratchFolder } from "../support/scratch.js";
+import { LAB, MODES, startBench } from "../support/start-bench.js";
 import { until } from "../support/wait.js";
-import { LAB, MODES, startBench } from "./harness.js";
 
 const PROTO = LAB.replace(".mjs", ".proto");
 const Lab = serviceClient(PROTO, "lab.Lab");

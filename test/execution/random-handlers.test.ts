@@ -2,9 +2,9 @@
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { seeded } from "../detection/seeded.js";
+import { startBench } from "../support/start-bench.js";
 import { sleep } from "../support/wait.js";
 import { STEPS } from "./fixtures/random.mjs";
-import { startBench } from "./harness.js";
 
 const REQUESTS = Number(process.env.REQUESTS ?? 200);
 const SEED = Number(process.env.SEED ?? 1);

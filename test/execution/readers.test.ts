@@ -3,8 +3,8 @@ import { getPriority } from "node:os";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { scratchFolder } from "../support/scratch.js";
+import { MODES, startBench } from "../support/start-bench.js";
 import { until } from "../support/wait.js";
-import { MODES, startBench } from "./harness.js";
 
 const COUNT = "db.prepare('SELECT count(*) FROM note').pluck().get()";
 

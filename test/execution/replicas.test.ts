@@ -4,8 +4,8 @@ import { Metadata, status } from "@grpc/grpc-js";
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { Cluster, call, serviceClient, startCluster } from "../support/cluster.js";
 import { isAlive, treeOf } from "../support/process-tree.js";
+import { LAB } from "../support/start-bench.js";
 import { sleep, until } from "../support/wait.js";
-import { LAB } from "./harness.js";
 import { VICTIMS } from "./storm.js";
 
 /** Summed over the replicas. For the long run: INTERRUPTIONS=10000 npx vitest run replicas -t random */

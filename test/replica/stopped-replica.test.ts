@@ -32,7 +32,7 @@ async function stoppedReplica(fill = () => {}) {
     new Database(directory.stateFile).function("shout", { deterministic: true }, (t) => t.toUpperCase());
   const db = open();
   db.pragma("journal_mode = WAL");
-  addOwnTables(db);
+  addOwnTables(db, "");
   fill(db);
   db.close();
   return {

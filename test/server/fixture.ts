@@ -22,7 +22,7 @@ export const methods = Object.entries(Echo.service).map(([name, method]) => ({
 }));
 
 /** Records what it is given. It echoes each call, unless `behave` is replaced. */
-export class FakeGateway {
+export class FakeRouter {
   admissions = [];
   cancelled = [];
   fetches = [];
@@ -61,16 +61,16 @@ export async function listen(server, address, credentials = grpc.ServerCredentia
   onTestFinished(() => server.forceShutdown());
 }
 
-export async function startEdge({ identity, serverOptions, credentials, address, cluster, logger } = {}) {
+export async function startServer({ identity, serverOptions, credentials, address, cluster, logger } = {}) {
   address ??= await freeAddress();
-  const gateway = new FakeGateway();
-  gateway.group.replicas = [{ id: "a", address }];
+  const router = new FakeRouter();
+  router.group.replicas = [{ id: "a", address }];
   const server = new grpc.Server(serverOptions);
   logger ??= pino({ enabled: false });
-  const edge = addServices(server, { gateway, methods, identify: createIdentify(identity), logger, cluster });
-  onTestFinished(() => edge.close());
+  const interceptor = addServices(server, { router, methods, identify: createIdentify(identity), logger, cluster });
+  onTestFinished(() => interceptor.close());
   await listen(server, address, credentials);
-  return { address, gateway, server, edge };
+  return { address, router, server, interceptor };
 }
 
 export function connect(address, options = {}, credentials = grpc.credentials.createInsecure(), Client = Echo) {

@@ -8,7 +8,7 @@ import { fetchReply, submit } from "../../src/client/index.js";
 import { intercepted } from "../client/fake-group.js";
 import { scratchFolder } from "../support/scratch.js";
 import { until } from "../support/wait.js";
-import { connect, invoke, metadataOf, startEdge } from "./fixture.js";
+import { connect, invoke, metadataOf, startServer } from "./fixture.js";
 
 const { status } = grpc;
 const bearer = (token) => ({ authorization: `Bearer ${token}` });
@@ -35,7 +35,7 @@ describe.each([
   ["the interceptor", (address, credentials, options) => intercepted(address, {}, credentials, options)],
 ])("with %s", (_name, open) => {
   test("a token names its client and no other, on every kind of call", async () => {
-    const { address, gateway } = await startEdge({ identity: TOKENS });
+    const { address, router } = await startServer({ identity: TOKENS });
     const client = open(address);
     expect((await invoke(client, "Say", {}, bearer("till-secret"))).code).toBe(0);
     expect((await invoke(client, "Say", {}, bearer("bot-secret"))).code).toBe(0);
@@ -57,38 +57,38 @@ describe.each([
       ]);
       expect(results.map((result) => result.code)).toEqual(Array(7).fill(code));
     }
-    expect(clientIds(gateway)).toEqual(["till", "bot"]);
-    expect(gateway.admissions.flatMap(({ call }) => call.metadata)).toEqual([]);
-    expect(gateway.fetches).toEqual([]);
+    expect(clientIds(router)).toEqual(["till", "bot"]);
+    expect(router.admissions.flatMap(({ call }) => call.metadata)).toEqual([]);
+    expect(router.fetches).toEqual([]);
   });
 
   test("a wrong token is refused on the very first call, and a right one then works", async () => {
-    const { address, gateway } = await startEdge({ identity: TOKENS });
+    const { address, router } = await startServer({ identity: TOKENS });
     const client = open(address);
     expect((await invoke(client, "Say", {}, bearer("wrong"))).code).toBe(status.UNAUTHENTICATED);
     expect((await invoke(client, "Say", {}, bearer("bot-secret"))).code).toBe(0);
-    expect(clientIds(gateway)).toEqual(["bot"]);
+    expect(clientIds(router)).toEqual(["bot"]);
   });
 
   test("a verified certificate names its client, and a forged one gets nowhere", async () => {
     const [server, till, forged] = certificates("replica", "till", "till");
     const identity = { from: "certificate" };
-    const { address, gateway } = await startEdge({ identity, credentials: serving(server, till.cert) });
-    gateway.group.replicas = [];
+    const { address, router } = await startServer({ identity, credentials: serving(server, till.cert) });
+    router.group.replicas = [];
     const as = ({ key, cert }) => open(address, grpc.credentials.createSsl(server.cert, key, cert), TLS_NAME);
     expect((await invoke(as(till), "Say", {})).code).toBe(0);
     const claim = { "eropsar-client-id": "boss" };
     expect((await invoke(as(till), "Say", {}, claim)).code).toBe(status.PERMISSION_DENIED);
     expect((await invoke(as(forged), "Say", {}, {}, { deadline: Date.now() + 300 })).code).not.toBe(0);
-    expect(clientIds(gateway)).toEqual(["till"]);
+    expect(clientIds(router)).toEqual(["till"]);
 
-    const plain = await startEdge({ identity });
+    const plain = await startServer({ identity });
     expect((await invoke(open(plain.address), "Say", {}, claim)).details).toMatch(/certificate is required/);
   });
 
   test("call credentials that are part of the channel's are made anew for each call", async () => {
     const [server] = certificates("replica");
-    const { address, gateway } = await startEdge({ identity: TOKENS, credentials: serving(server) });
+    const { address, router } = await startServer({ identity: TOKENS, credentials: serving(server) });
     let token = "till-secret";
     const rotating = grpc.credentials.createFromMetadataGenerator((_call, done) =>
       token ? done(null, metadataOf(bearer(token))) : done(new Error("no token")),
@@ -99,7 +99,7 @@ describe.each([
     await invoke(client, "Say", {});
     token = "";
     expect((await invoke(client, "Say", {})).details).toMatch(/no token/);
-    expect(clientIds(gateway)).toEqual(["till", "bot"]);
+    expect(clientIds(router)).toEqual(["till", "bot"]);
   });
 
   test("a hook decides, in its own time, and what it throws is told to nobody", async () => {
@@ -110,7 +110,7 @@ describe.each([
       return key && `${key}@${peer.split(":")[0]}`;
     };
     const logger = pino({ level: "trace" }, { write: (line) => lines.push(line) });
-    const { address, gateway } = await startEdge({ identity: { from: "hook", hook }, logger });
+    const { address, router } = await startServer({ identity: { from: "hook", hook }, logger });
     const client = open(address);
     const as = (key) => ({ "x-api-key": key, "eropsar-client-id": "boss" });
     expect((await invoke(client, "Gather", [{ text: "a" }], as("k"))).messages).toMatchObject([{ text: "a" }]);
@@ -119,7 +119,7 @@ describe.each([
     const thrown = await invoke(client, "Say", {}, as("expired-secret"));
     expect(thrown.code).toBe(status.UNAUTHENTICATED);
     expect(JSON.stringify([thrown, lines])).not.toContain("secret");
-    expect(clientIds(gateway)).toEqual(["k@127.0.0.1"]);
+    expect(clientIds(router)).toEqual(["k@127.0.0.1"]);
   });
 });
 
@@ -144,7 +144,7 @@ describe.each([
           next(message);
         },
       });
-    const { address, gateway } = await startEdge({ serverOptions: { interceptors: [guard] } });
+    const { address, router } = await startServer({ serverOptions: { interceptors: [guard] } });
     const client = intercepted(address);
     const metadata = metadataOf({ pass: "yes" });
     expect((await invoke(client, "Say", { text: "hi" }, { pass: "yes" })).messages).toMatchObject([{ text: "hi!" }]);
@@ -156,14 +156,14 @@ describe.each([
     expect(await invoke(client, "Say", {})).toMatchObject(denied);
     await expect(submit(client, "Say", {})).rejects.toMatchObject(denied);
     await expect(fetchReply(client, "Say", ticket)).rejects.toMatchObject(denied);
-    expect([gateway.admissions.length, gateway.fetches.length]).toEqual([2, 1]);
+    expect([router.admissions.length, router.fetches.length]).toEqual([2, 1]);
   });
 });
 
 test("a caller who leaves while the hook thinks is never admitted", async () => {
   const waiting = [];
   const hook = ({ metadata }) => (metadata.get("slow").length ? new Promise((done) => waiting.push(done)) : "quick");
-  const { address, gateway } = await startEdge({ identity: { from: "hook", hook } });
+  const { address, router } = await startServer({ identity: { from: "hook", hook } });
   const client = intercepted(address);
   await invoke(client, "Say", {});
   const call = client.Say({}, metadataOf({ slow: "yes" }), () => {});
@@ -172,5 +172,5 @@ test("a caller who leaves while the hook thinks is never admitted", async () => 
   await invoke(client, "Say", {});
   for (const done of waiting) done("slow");
   await invoke(client, "Say", {});
-  expect(clientIds(gateway)).toEqual(["quick", "quick", "quick"]);
+  expect(clientIds(router)).toEqual(["quick", "quick", "quick"]);
 });

@@ -7,7 +7,7 @@ import { LIMITS } from "../../src/base/limits.js";
 import { addServices } from "../../src/server/interceptor.js";
 import { failure } from "../../src/wire/call.js";
 import { sleep, until } from "../support/wait.js";
-import { connect, invoke, metadataOf, methods, startEdge } from "./fixture.js";
+import { connect, invoke, metadataOf, methods, startServer } from "./fixture.js";
 
 const { status } = grpc;
 const passive = (_method, call) => new grpc.ServerInterceptingCall(call);
@@ -17,12 +17,12 @@ describe.each([
   ["intercepted", { interceptors: [passive] }],
 ])("a stock client on a %s server", (_name, serverOptions) => {
   async function start() {
-    const edge = await startEdge({ serverOptions });
-    return { ...edge, client: connect(edge.address) };
+    const interceptor = await startServer({ serverOptions });
+    return { ...interceptor, client: connect(interceptor.address) };
   }
 
   test("the log gets the user's metadata, and no credential or transport header", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     const sent = {
       authorization: "Bearer secret",
       cookie: "session=secret",
@@ -35,21 +35,21 @@ describe.each([
     const result = await invoke(client, "Say", { text: "hi" }, sent, { deadline: Date.now() + 20_000 });
     expect(result).toMatchObject({ code: 0, messages: [{ text: "hi" }] });
     expect(result.trailers).toMatchObject({ "eropsar-position": ["11"], "eropsar-priority": ["5"] });
-    const [{ call, clientId, timeoutMs }] = gateway.admissions;
+    const [{ call, clientId, timeoutMs }] = router.admissions;
     expect([clientId, call.method, call.requestId, call.floor]).toEqual(["till", "/edge.Echo/Say", "r1", 7]);
     expect(timeoutMs).toBeLessThanOrEqual(20_000);
     expect(call.metadata).toEqual([
       { key: "traceparent", value: Buffer.from("00-ab-cd-01") },
       { key: "blob-bin", value: Buffer.of(0, 255) },
     ]);
-    expect(gateway.cancelled).toEqual([]);
+    expect(router.cancelled).toEqual([]);
   });
 
   test("streams are replicated whole, and messages may come before an error", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     await invoke(client, "Gather", [{ text: "a" }, {}, { text: "c" }]);
-    expect(gateway.admissions[0].call.messages).toHaveLength(3);
-    gateway.behave = ({ call: { messages } }, answer) => {
+    expect(router.admissions[0].call.messages).toHaveLength(3);
+    router.behave = ({ call: { messages } }, answer) => {
       const header = (key) => [{ key, value: Buffer.from("v") }];
       const outcome = { ...failure(9, "ünï 100%", header("t")), headers: header("h") };
       answer({ position: 3, priority: 1, outcome: { ...outcome, messages: [...messages, ...messages] } });
@@ -63,24 +63,24 @@ describe.each([
     });
   });
 
-  test("local methods never reach the gateway", async () => {
-    const { client, gateway, address } = await start();
+  test("local methods never reach the router", async () => {
+    const { client, router, address } = await start();
     expect((await invoke(client, "Where", {})).messages).toMatchObject([{ text: address }]);
     expect((await invoke(client, "Chat", [{ text: "a" }, { text: "b" }])).messages).toHaveLength(2);
-    expect(gateway.admissions).toEqual([]);
+    expect(router.admissions).toEqual([]);
   });
 
   test("a caller who leaves cancels the call", async () => {
-    const { client, gateway } = await start();
-    gateway.behave = () => {};
+    const { client, router } = await start();
+    router.behave = () => {};
     const call = client.Say({}, () => {});
-    await until("admitted", () => gateway.admissions.length === 1);
+    await until("admitted", () => router.admissions.length === 1);
     call.cancel();
-    await until("cancelled", () => gateway.cancelled.length === 1);
+    await until("cancelled", () => router.cancelled.length === 1);
   });
 
   test("a client stream whose connection breaks is never ordered", async () => {
-    const { client, gateway, address } = await start();
+    const { client, router, address } = await start();
     for (let round = 0; round < 10; round++) {
       const socket = createConnection(Number(address.split(":")[1]), "127.0.0.1");
       const session = http2.connect(`http://${address}`, { createConnection: () => socket }).on("error", () => {});
@@ -92,11 +92,11 @@ describe.each([
     }
     await invoke(client, "Say", {});
     await invoke(client, "Say", {});
-    expect(gateway.admissions.map(({ call }) => call.method)).toEqual(["/edge.Echo/Say", "/edge.Echo/Say"]);
+    expect(router.admissions.map(({ call }) => call.method)).toEqual(["/edge.Echo/Say", "/edge.Echo/Say"]);
   });
 
   test("bad input is refused before it is ordered", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     const long = "x".repeat(LIMITS.idBytes + 1);
     const mebibyte = { data: Buffer.alloc(1024 * 1024) };
     const refusals = [
@@ -115,17 +115,17 @@ describe.each([
     const raw = (path, data) => new Promise((resolve) => client.makeUnaryRequest(path, same, same, data, resolve));
     expect((await raw("/edge.Echo/Say", Buffer.of(0x12, 0x7f))).code).toBe(status.INTERNAL);
     expect((await raw("/edge.Echo/Nothing", Buffer.of())).code).toBe(status.UNIMPLEMENTED);
-    expect(gateway.admissions).toEqual([]);
+    expect(router.admissions).toEqual([]);
   });
 
   test("submit gives a ticket, and fetch looks under the fetcher's own id", async () => {
-    const { client, gateway } = await start();
+    const { client, router } = await start();
     const submitted = await invoke(client, "Say", { text: "later" }, { "eropsar-submit": "true" });
     expect(submitted).toMatchObject({ code: 0, messages: [{ text: "" }] });
     const entries = { "eropsar-ticket": submitted.trailers["eropsar-ticket"], "eropsar-client-id": "other" };
     expect((await invoke(client, "Say", {}, entries)).messages).toMatchObject([{ text: "later" }]);
-    expect(gateway.fetches).toMatchObject([{ clientId: "other", floor: 10 }]);
-    expect(gateway.admissions).toHaveLength(1);
+    expect(router.fetches).toMatchObject([{ clientId: "other", floor: 10 }]);
+    expect(router.admissions).toHaveLength(1);
   });
 
   test("Discover describes the group", async () => {
@@ -138,10 +138,10 @@ describe.each([
 });
 
 test("bytes in flight are bounded, and given back", async () => {
-  const { address, gateway } = await startEdge();
+  const { address, router } = await startServer();
   const client = connect(address);
   const waiting = [];
-  gateway.behave = (_admission, answer) => waiting.push(answer);
+  router.behave = (_admission, answer) => waiting.push(answer);
   const request = { data: Buffer.alloc(LIMITS.requestBytes - 1024) };
   const room = LIMITS.bytesInFlight / LIMITS.requestBytes;
   for (let count = 0; count < room; count++) client.Say(request, metadataOf(), () => {});
@@ -149,7 +149,7 @@ test("bytes in flight are bounded, and given back", async () => {
   const refused = await invoke(client, "Say", request);
   expect(refused).toMatchObject({ code: status.RESOURCE_EXHAUSTED, trailers: { "grpc-retry-pushback-ms": ["100"] } });
   waiting[0]({ position: 1, priority: 5, outcome: failure(2, "done") });
-  gateway.behave = gateway.echo;
+  router.behave = router.echo;
   expect((await invoke(client, "Say", request)).code).toBe(0);
 });
 

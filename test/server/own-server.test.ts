@@ -1,7 +1,8 @@
 import * as grpc from "@grpc/grpc-js";
 import { pino } from "pino";
 import { expect, onTestFinished, test } from "vitest";
-import { fetchReply, startReplica, submit } from "../../dist/index.js";
+import { fetchReply, submit } from "../../dist/index.js";
+import { startReplica } from "../../dist/start-replica.js";
 import { intercepted } from "../client/fake-group.js";
 import { KINDS_SERVICE, Kinds } from "../client/kinds/index.js";
 import { newReplica } from "../support/cluster.js";

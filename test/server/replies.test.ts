@@ -5,7 +5,7 @@ import { createIdentify } from "../../src/server/identity.js";
 import { addServices } from "../../src/server/interceptor.js";
 import { textHeader } from "../../src/wire/metadata.js";
 import { freeAddress } from "../support/ports.js";
-import { connect, Echo, FakeGateway, invoke, listen, metadataOf, methods, startEdge } from "./fixture.js";
+import { connect, Echo, FakeRouter, invoke, listen, metadataOf, methods, startServer } from "./fixture.js";
 
 // The servers run in this process, so whatever would end a replica fails the run as an uncaught exception.
 
@@ -33,12 +33,12 @@ const REPLIES = [
 
 describe.each(["Say", "Spread"])("the reply of %s", (name) => {
   test.each(REPLIES)("is sent from a handler or a sidecar with %s", async (_what, reply, expected) => {
-    const { address, gateway } = await startEdge();
+    const { address, router } = await startServer();
     const { code = 0, details = "" } = reply;
     const [headers, trailers] = [reply.headers, reply.trailers].map((entries = {}) =>
       Object.entries(entries).flatMap(([key, values]) => [values].flat().map((value) => textHeader(key, value))),
     );
-    gateway.behave = ({ call }, answer) => {
+    router.behave = ({ call }, answer) => {
       const outcome = { code, details, headers, trailers, messages: code === 0 ? call.messages : [] };
       setImmediate(answer, { position: 1, priority: 5, outcome });
     };
@@ -78,13 +78,13 @@ async function answeredLocally(name, answer) {
   const { path } = Echo.service[name];
   const local = (call, callback) => void setImmediate(answer, call, callback);
   const [server, address] = [new grpc.Server(), await freeAddress()];
-  const edge = addServices(server, {
-    gateway: new FakeGateway(),
+  const interceptor = addServices(server, {
+    router: new FakeRouter(),
     methods: methods.map((method) => (method.path === path ? { ...method, local } : method)),
     identify: createIdentify(),
     logger: pino({ enabled: false }),
   });
-  onTestFinished(() => edge.close());
+  onTestFinished(() => interceptor.close());
   await listen(server, address);
   return invoke(connect(address), name, NOTE, {}, SOON());
 }

@@ -4,12 +4,12 @@ import { loadSync } from "@grpc/proto-loader";
 import { service as healthService } from "grpc-health-check";
 import { pino } from "pino";
 import { expect, onTestFinished, test } from "vitest";
+import { loadService } from "../../src/replica/featured-service.js";
 import { createIdentify } from "../../src/server/identity.js";
 import { addStandardServices } from "../../src/server/standard-services.js";
-import { loadService } from "../../src/service/load-service.js";
 import { freeAddress } from "../support/ports.js";
 import { until } from "../support/wait.js";
-import { connect, FakeGateway, invoke, listen } from "./fixture.js";
+import { connect, FakeRouter, invoke, listen } from "./fixture.js";
 
 const REFLECTION_PROTO = "node_modules/@grpc/reflection/build/proto/grpc/reflection/v1/reflection.proto";
 const { ServerReflection } = grpc.loadPackageDefinition(loadSync(REFLECTION_PROTO)).grpc.reflection.v1;
@@ -17,24 +17,24 @@ const TOKEN = { authorization: "Bearer secret" };
 
 async function start() {
   const { methods, packageDefinition } = await loadService("test/client/kinds/service.mjs");
-  const [server, gateway, address] = [new grpc.Server(), new FakeGateway(), await freeAddress()];
+  const [server, router, address] = [new grpc.Server(), new FakeRouter(), await freeAddress()];
   const identify = createIdentify({ from: "token", tokens: { secret: "tool" } });
   const logger = pino({ enabled: false });
-  const services = addStandardServices(server, { gateway, methods, packageDefinition, identify, logger });
+  const services = addStandardServices(server, { router, methods, packageDefinition, identify, logger });
   onTestFinished(services.close);
   await listen(server, address);
-  return { gateway, address, services };
+  return { router, address, services };
 }
 
 test("health is open to all, and serving only while the replica is ready", async () => {
-  const { gateway, address, services } = await start();
+  const { router, address, services } = await start();
   const health = connect(address, {}, undefined, grpc.makeClientConstructor(healthService, "Health"));
   const check = async (service) => (await invoke(health, "Check", { service })).messages[0]?.status;
   await until("it serves", async () => (await check("")) === "SERVING");
   expect([await check("kinds.Kinds"), await check("other")]).toEqual(["SERVING", undefined]);
-  gateway.group.ready = false;
+  router.group.ready = false;
   await until("it does not", async () => (await check("kinds.Kinds")) === "NOT_SERVING");
-  gateway.group.ready = true;
+  router.group.ready = true;
   await until("it serves again", async () => (await check("")) === "SERVING");
   services.close();
   expect(await check("")).toBe("NOT_SERVING");

@@ -3,14 +3,14 @@ import { loadSync } from "@grpc/proto-loader";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { DecodeError, decode, encode } from "../../src/base/codec.js";
-import { formatTicket, parseTicket } from "../../src/server/ticket.js";
+import { formatTicket, parseTicket } from "../../src/server/method-handler.js";
 import { success } from "../../src/wire/call.js";
 import { CONNECT_PATH, clientFrameCodec, serverFrameCodec } from "../../src/wire/frames.js";
 import { isLegal, textHeader, toHeaders, toMetadata } from "../../src/wire/metadata.js";
 import { intercepted } from "../client/fake-group.js";
 import { freeAddress } from "../support/ports.js";
 import { sleep, until } from "../support/wait.js";
-import { connect, invoke, listen, metadataOf, startEdge } from "./fixture.js";
+import { connect, invoke, listen, metadataOf, startServer } from "./fixture.js";
 
 const { status } = grpc;
 const same = (data) => data;
@@ -96,7 +96,7 @@ function openStream(client, version = "1") {
 }
 
 test("a batch cannot carry what an ordinary call could not", async () => {
-  const { address, gateway } = await startEdge();
+  const { address, router } = await startServer();
   const { send, replies } = openStream(connect(address));
   const cases = [
     [{ method: 3 }, status.UNIMPLEMENTED],
@@ -111,20 +111,20 @@ test("a batch cannot carry what an ordinary call could not", async () => {
   send(...cases.map(([call], tag) => ({ ...call, tag })));
   await until("all are answered", () => replies.length === cases.length);
   expect(replies.map(({ reply }) => reply.outcome.code)).toEqual(cases.map(([, code]) => code));
-  expect(gateway.admissions).toEqual([]);
+  expect(router.admissions).toEqual([]);
 });
 
 test("a server with interceptors takes no batch, even from a client that ignores its hello", async () => {
   const interceptors = [(_method, call) => new grpc.ServerInterceptingCall(call)];
-  const { address, gateway } = await startEdge({ serverOptions: { interceptors } });
+  const { address, router } = await startServer({ serverOptions: { interceptors } });
   const { send, replies } = openStream(connect(address));
   send({});
   expect((await until("it is answered", () => replies[0])).reply.outcome.code).toBe(status.UNIMPLEMENTED);
-  expect(gateway.admissions).toEqual([]);
+  expect(router.admissions).toEqual([]);
 });
 
 test("a server's own limit on messages holds for the interceptor too", async () => {
-  const { address } = await startEdge({ serverOptions: { "grpc.max_receive_message_length": 1000 } });
+  const { address } = await startServer({ serverOptions: { "grpc.max_receive_message_length": 1000 } });
   const client = intercepted(address);
   const sizes = [900, 2000, 900];
   const results = await Promise.all(sizes.map((size) => invoke(client, "Say", { data: Buffer.alloc(size) })));
@@ -132,19 +132,19 @@ test("a server's own limit on messages holds for the interceptor too", async () 
 });
 
 test("garbage ends its own stream, withdraws that stream's calls, and harms nobody else", async () => {
-  const { address, gateway } = await startEdge();
+  const { address, router } = await startServer();
   const client = connect(address);
   expect((await openStream(client, "2").ended).code).toBe(status.UNIMPLEMENTED);
-  gateway.behave = () => {};
+  router.behave = () => {};
   for (const spoil of [({ stream }) => stream.write(Buffer.from("junk")), ({ send }) => send({})]) {
     const opened = openStream(client);
     opened.send({});
     spoil(opened);
     expect((await opened.ended).code).toBe(status.INVALID_ARGUMENT);
   }
-  expect(gateway.cancelled).toHaveLength(2);
+  expect(router.cancelled).toHaveLength(2);
 
-  gateway.behave = gateway.echo;
+  router.behave = router.echo;
   for (const data of fc.sample(damaged(clientFrameCodec, clientFrame), 100)) {
     const { stream, ended } = openStream(client);
     stream.end(data);
@@ -154,14 +154,14 @@ test("garbage ends its own stream, withdraws that stream's calls, and harms nobo
 });
 
 test("a client that reads nothing is not read either", async () => {
-  const { address, gateway } = await startEdge();
+  const { address, router } = await startServer();
   const outcome = success(Buffer.alloc(512 * 1024));
-  gateway.behave = (_admission, answer) => answer({ position: 1, priority: 5, outcome });
+  router.behave = (_admission, answer) => answer({ position: 1, priority: 5, outcome });
   const { stream, send, replies } = openStream(connect(address));
   stream.pause();
   for (let tag = 0; tag < 100; tag++) send({ tag });
   await sleep(400);
-  expect(gateway.admissions.length).toBeLessThan(50);
+  expect(router.admissions.length).toBeLessThan(50);
   stream.resume();
   await until("all are answered", () => replies.length === 100);
 });

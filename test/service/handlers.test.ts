@@ -1,11 +1,12 @@
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import { describe, expect, test } from "vitest";
-import { loadService } from "../../dist/service/load-service.js";
+import { loadService } from "../../dist/replica/featured-service.js";
 import { importState } from "../../dist/state/initial-state.js";
 import { migrateCall } from "../../dist/state/system-methods.js";
-import { LAB, MODES, startBench, TIME } from "../execution/harness.js";
+import { NO_SCHEMA } from "../support/executor-bench.js";
 import { scratchFolder } from "../support/scratch.js";
+import { LAB, MODES, startBench, TIME } from "../support/start-bench.js";
 
 const texts = (headers) => headers.map(({ key, value }) => `${key}=${value.toString("latin1")}`);
 
@@ -192,14 +193,16 @@ describe("loading a module", () => {
       "PRAGMA journal_mode = WAL; CREATE TABLE kept (x UNIQUE ON CONFLICT ROLLBACK); INSERT INTO kept VALUES (1)",
     );
     await loadService({ proto, services, migrations: ["ALTER TABLE kept ADD y"] }, { initialState });
-    await importState(initialState, stateFile);
+    await importState(initialState, stateFile, NO_SCHEMA);
     old.close();
 
     const bench = await startBench({ stateFile });
     await bench.value(({ db }) => void db.exec("INSERT INTO kept VALUES (2)"));
     await expect(bench.value(({ db }) => db.exec("INSERT INTO kept VALUES (1)"))).rejects.toThrow(/UNIQUE/);
     expect(await bench.value(({ db }) => db.prepare("SELECT x FROM kept").pluck().all())).toEqual([1, 2]);
-    await expect(importState(initialState, stateFile)).rejects.toThrow(/exists already/);
-    await expect(importState(proto, join(folder, "other.db"))).rejects.toThrow(/cannot import.*not a database/);
+    await expect(importState(initialState, stateFile, NO_SCHEMA)).rejects.toThrow(/exists already/);
+    await expect(importState(proto, join(folder, "other.db"), NO_SCHEMA)).rejects.toThrow(
+      /cannot import.*not a database/,
+    );
   });
 });

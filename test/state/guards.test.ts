@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { startBench } from "../execution/harness.js";
+import { startBench } from "../support/start-bench.js";
 
 describe("a handler's SQL", () => {
   test.each([

@@ -1,15 +1,16 @@
 import { join } from "node:path";
 import Database from "better-sqlite3";
 import { describe, expect, test, vi } from "vitest";
-import { loadService } from "../../dist/service/load-service.js";
+import { loadService } from "../../dist/replica/featured-service.js";
 import { importState } from "../../dist/state/initial-state.js";
 import { checkStateFile } from "../../dist/state/state-view.js";
 import { migrateCall } from "../../dist/state/system-methods.js";
 import lab from "../execution/fixtures/lab.mjs";
-import { startBench, TIME } from "../execution/harness.js";
+import { NO_SCHEMA } from "../support/executor-bench.js";
 import { scratchFolder } from "../support/scratch.js";
+import { startBench, TIME } from "../support/start-bench.js";
 
-const proto = join(import.meta.dirname, "fixtures/lab.proto");
+const proto = join(import.meta.dirname, "../execution/fixtures/lab.proto");
 const labWith = (...migrations) => ({ ...lab, proto, migrations: [...lab.migrations, ...migrations] });
 
 /** The lab, with SQL as the unit of work. */
@@ -108,7 +109,7 @@ describe("the present in a schema", () => {
   test("is refused in an imported file", async () => {
     const [old, stateFile] = ["old.db", "state.db"].map((name) => join(scratchFolder(), name));
     new Database(old).exec(LAPSED).close();
-    await importState(old, stateFile);
+    await importState(old, stateFile, NO_SCHEMA);
     expect(await (await startLab({ stateFile })).sql(HOLD_A_WHILE)).toMatch("non-deterministic use");
   });
 });

@@ -2,12 +2,14 @@ import { openSync, readdirSync, writeFileSync, writeSync } from "node:fs";
 import { dirname, join } from "node:path";
 import Database from "better-sqlite3";
 import { describe, expect, test } from "vitest";
-import { CorruptStateError } from "../../dist/execution/start.js";
+import { prioritiesCall } from "../../dist/priorities/table.js";
+import { CorruptStateError } from "../../dist/state/faults.js";
 import { openForWriting } from "../../dist/state/state-file.js";
 import { checkStateFile, openStateView, statePosition } from "../../dist/state/state-view.js";
-import { digestCall, migrateCall, prioritiesCall } from "../../dist/state/system-methods.js";
-import { MODES, startBench } from "../execution/harness.js";
+import { digestCall, migrateCall } from "../../dist/state/system-methods.js";
+import { NO_SCHEMA } from "../support/executor-bench.js";
 import { scratchFolder } from "../support/scratch.js";
+import { MODES, startBench } from "../support/start-bench.js";
 
 async function closedState(sql = "") {
   const bench = await startBench();
@@ -118,7 +120,7 @@ test("a migration is not edited by a checkout that changes its line ends", async
 });
 
 test("a checkpoint of the state reaches the disk on macOS too", () => {
-  const native = openForWriting(join(scratchFolder(), "state.db"), []);
+  const native = openForWriting(join(scratchFolder(), "state.db"), NO_SCHEMA);
   expect(native.pragma("checkpoint_fullfsync", { simple: true })).toBe(1);
   native.close();
 });
@@ -145,7 +147,7 @@ test("a change of priorities is atomic", async () => {
   const view = openStateView(bench.stateFile);
   const change = async (set, unset = [], replace = false) => {
     const { code } = await bench.settle(prioritiesCall({ set: Object.entries(set), unset, replace }));
-    return [code, Object.fromEntries(view.priorities())];
+    return [code, Object.fromEntries(view.db.prepare("SELECT * FROM _eropsar_priorities").raw().all())];
   };
   expect(await change({ a: 1, b: 2 })).toEqual([0, { a: 1, b: 2 }]);
   expect(await change({ c: 3, d: 10 }, ["a"])).toEqual([3, { a: 1, b: 2 }]);

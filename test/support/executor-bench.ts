@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { decode, encode } from "../../dist/base/codec.js";
 import { startExecution } from "../../dist/execution/start.js";
-import { loadService } from "../../dist/service/load-service.js";
+import { loadService } from "../../dist/replica/featured-service.js";
 import { digestCall, migrateCall } from "../../dist/state/system-methods.js";
 import { callCodec, replyCodec } from "../../dist/wire/call.js";
 
@@ -10,7 +10,7 @@ export const MODES = [
   { mode: "isolated", isolated: true },
 ];
 export const TIME = Date.UTC(2024, 1, 29, 23, 30, 15, 250);
-export const LAB = join(import.meta.dirname, "fixtures/lab.mjs");
+export const LAB = join(import.meta.dirname, "../execution/fixtures/lab.mjs");
 
 /** Plays the scheduler's part against a real execution. Positions count from 1, as in History. */
 export class Bench {
@@ -212,3 +212,5 @@ export class Bench {
     return this.value(({ db }) => db.prepare("SELECT text FROM note ORDER BY id").pluck().all());
   }
 }
+
+export const NO_SCHEMA = { featureTables: "", migrations: [] };

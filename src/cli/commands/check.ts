@@ -3,8 +3,8 @@ import { z } from "zod";
 import { UserError } from "../../base/errors.js";
 import { loadConfig } from "../../config/config.js";
 import { SettingsFile } from "../../config/document.js";
+import { loadService } from "../../replica/featured-service.js";
 import { networkWarning } from "../../service/handlers/network-use.js";
-import { loadService } from "../../service/load-service.js";
 import { type CheckedCall, type CheckResult, checkService } from "../../testing/determinism-check.js";
 import {
   addCommand,

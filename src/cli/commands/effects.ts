@@ -1,7 +1,8 @@
 import type { Command } from "commander";
 import { loadConfig } from "../../config/config.js";
+import type { EffectInfo } from "../../effects/admin.js";
 import { AdminClient } from "../../replica/admin/client.js";
-import type { AdminMethods, EffectInfo } from "../../wire/admin.js";
+import type { AdminMethods } from "../../wire/admin.js";
 import {
   addCommand,
   type ConfigOptions,

@@ -6,6 +6,7 @@ import { FAULT_FIX, parseFault } from "../../load/faults.js";
 import type { LoadOptions } from "../../load/session.js";
 import { parseThreshold, THRESHOLD_FIX } from "../../load/thresholds.js";
 import { addCommand, configOption, jsonOption, wholeNumber } from "../command.js";
+import type { OutputOptions } from "../load-output.js";
 
 export function register(program: Command): void {
   const oneClient = (flags: string, description: string): Option =>
@@ -64,11 +65,15 @@ export function register(program: Command): void {
       "also write the results as HTML, or as JSON if the name ends in .json; repeatable",
       repeated(String),
     )
-    .action(async (options: LoadOptions, command: Command) => {
+    .action(async (options: LoadOptions & OutputOptions, command: Command) => {
       if (options.data !== undefined && options.call === undefined) command.error("error: --data needs --call");
       if ((options.cert === undefined) !== (options.key === undefined))
         command.error("error: --cert and --key go together");
-      await (await import("../../load/session.js")).runLoadCommand(options);
+      const [{ runSession }, { LoadOutput }] = await Promise.all([
+        import("../../load/session.js"),
+        import("../load-output.js"),
+      ]);
+      await runSession(options, new LoadOutput(options));
     });
 }
 

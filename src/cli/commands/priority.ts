@@ -2,9 +2,9 @@ import { type Command, InvalidArgumentError } from "commander";
 import { messageOf, UserError } from "../../base/errors.js";
 import { LIMITS } from "../../base/limits.js";
 import { loadConfig } from "../../config/config.js";
+import type { PriorityChange, PriorityRow } from "../../priorities/admin.js";
 import { formatPriorityFile, readPriorityFile } from "../../priorities/import-file.js";
 import { AdminClient } from "../../replica/admin/client.js";
-import type { PriorityChange, PriorityRow } from "../../wire/admin.js";
 import {
   addCommand,
   type ConfigOptions,

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import type { Command } from "commander";
 import { messageOf, UserError } from "../../base/errors.js";
 import { loadConfig, type ReplicaConfig, replicaOf } from "../../config/config.js";
-import { Attempts } from "../../driver/crash-loops.js";
+import { CrashLoops } from "../../driver/crash-loops.js";
 import { type Remains, refound, remainsOf, withoutRequest } from "../../replica/offline/refound.js";
 import { salvageState } from "../../replica/offline/salvage.js";
 import { hasLog, nextSteps, withLog, withStoppedGroup } from "../../replica/offline/stopped-group.js";
@@ -31,9 +31,9 @@ async function recover(options: ConfigOptions & { id: string; force?: boolean })
   await withStoppedGroup(config, self.id, async (directory) => {
     const salvage = await salvageState(state, directory, config.service);
     const { position } = await checkStateFile(salvage?.file ?? state);
-    const attempts = new Attempts(directory.attemptsFile);
+    const crashLoops = new CrashLoops(directory.attemptsFile);
     const logFile = lastLog(directory.logFile);
-    const { remains, left } = withoutRequest(remainsIn(logFile, self, position), attempts.killer);
+    const { remains, left } = withoutRequest(remainsIn(logFile, self, position), crashLoops.killer);
     if (position < remains.base.gep) throw noState;
 
     const { history, instance, lineage } = remains.schedule;
@@ -56,7 +56,7 @@ async function recover(options: ConfigOptions & { id: string; force?: boolean })
     }
     if (remains.damage && logFile === directory.logFile) directory.setAside(directory.logFile);
     withLog(directory.logFile, (log) => refound({ config, self, directory, log, lineage, remains }));
-    attempts.forget();
+    crashLoops.forget();
     console.log(`It is now the only voter of a new group.\n${nextSteps(config, self.id)}`);
   });
 }

@@ -1,7 +1,6 @@
 import { join } from "node:path";
 import type { Command } from "commander";
-import { present } from "../../base/assert.js";
-import { UserError } from "../../base/errors.js";
+import { present, UserError } from "../../base/errors.js";
 import { loadConfig, replicaOf } from "../../config/config.js";
 import { refound, remainsOf } from "../../replica/offline/refound.js";
 import { hasLog, nextSteps, withLog, withStoppedGroup } from "../../replica/offline/stopped-group.js";

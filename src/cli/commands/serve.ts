@@ -4,7 +4,7 @@ import { type Command, Option } from "commander";
 import { LIMITS } from "../../base/limits.js";
 import { listenAddressOf, loadConfig } from "../../config/config.js";
 import { attachHttp } from "../../console/attach.js";
-import { Assembly } from "../../replica/running-replica.js";
+import { RunningReplica } from "../../replica/running-replica.js";
 import { addStandardServices } from "../../server/standard-services.js";
 import { listen } from "../../transport/listen.js";
 import { serverCredentials } from "../../transport/tls.js";
@@ -31,21 +31,20 @@ export function register(program: Command): void {
 
 async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
   const config = loadConfig(file);
-  const assembly = await Assembly.start({ config, id, join, attach: attachHttp });
-  const { self, service, tls, logger } = assembly.core.options;
+  const replica = await RunningReplica.start({ config, id, join, attach: attachHttp });
+  const { self, service, tls, logger, router, identify } = replica;
   const server = new Server({ "grpc.max_receive_message_length": LIMITS.requestBytes, "grpc.enable_channelz": 0 });
   try {
-    assembly.addTo(server);
-    const { entry: gateway, identify } = assembly;
-    assembly.onClose(addStandardServices(server, { ...service, gateway, identify, logger }).close);
+    replica.addTo(server);
+    replica.onClose(addStandardServices(server, { ...service, router, identify, logger }).close);
     const credentials = serverCredentials(tls, config.identity.from === "certificate");
     await listen(server, listenAddressOf(config, self.address), credentials);
     tuneEngine();
     logger.info({ address: self.address, peerAddress: self.peerAddress, pid: process.pid }, "listening");
-    for (const signal of ["SIGTERM", "SIGINT"]) process.once(signal, () => void assembly.close());
-    await assembly.stopped();
+    for (const signal of ["SIGTERM", "SIGINT"]) process.once(signal, () => void replica.close());
+    await replica.stopped();
   } finally {
-    await assembly.close();
+    await replica.close();
     await shutDown(server);
   }
   logger.info("stopped");

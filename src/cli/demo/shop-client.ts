@@ -1,7 +1,6 @@
 import { Client, credentials, Metadata, type ServiceDefinition, type StatusObject } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
-import { present } from "../../base/assert.js";
-import { UserError } from "../../base/errors.js";
+import { present, UserError } from "../../base/errors.js";
 import { clientInterceptor } from "../../client/index.js";
 import { type Ending, endingOf } from "../../load/sender.js";
 

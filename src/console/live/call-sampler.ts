@@ -1,4 +1,4 @@
-import type { Entry } from "../../server/replica-router.js";
+import type { ReplicaRouter } from "../../server/replica-router.js";
 import { isRefusal } from "../../telemetry/tally.js";
 import type { Reply } from "../../wire/call.js";
 
@@ -23,8 +23,8 @@ export function millisecondsOf(bucket: number): number {
 export class CallSampler {
   readonly #counts = new Map<number, number>();
 
-  constructor(private readonly entry: Entry) {
-    entry.on("answered", this.#answered);
+  constructor(private readonly router: ReplicaRouter) {
+    router.on("answered", this.#answered);
   }
 
   /** The calls since the last time. */
@@ -39,7 +39,7 @@ export class CallSampler {
   }
 
   close(): void {
-    this.entry.off("answered", this.#answered);
+    this.router.off("answered", this.#answered);
   }
 
   readonly #answered = (_admission: unknown, reply: Reply, startedAt: number): void => {

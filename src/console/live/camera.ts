@@ -51,14 +51,14 @@ export class Camera {
   }
 
   leps(ownLep: number = this.driver.scheduler.lep): Scene["leps"] {
-    return this.driver.schedule.members.map(({ id }) => {
+    return this.driver.members.map(({ id }) => {
       const self = id === this.driver.settings.self.id;
       return { id, self, lep: self ? ownLep : this.reportOf(id)?.lep };
     });
   }
 
   shoot(ownLep?: number): Shot {
-    const { gep, end, unstable } = this.driver.schedule.history;
+    const { gep, end, unstable } = this.driver.history;
     const entries = [...this.#stable, ...unstable.slice(0, UNSTABLE_CELLS)];
     return { gep, end, first: gep - this.#stable.length + 1, entries, leps: this.leps(ownLep) };
   }

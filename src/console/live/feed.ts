@@ -1,5 +1,5 @@
 import type { ServerResponse } from "node:http";
-import type { Assembly } from "../../replica/running-replica.js";
+import type { RunningReplica } from "../../replica/running-replica.js";
 import { type Exchange, HttpError } from "../http.js";
 import type { Frame } from "../page/frames.js";
 import { Watch } from "./watch.js";
@@ -13,7 +13,7 @@ export class Feed {
   readonly #viewers = new Set<ServerResponse>();
   #watch: Watch | undefined;
 
-  constructor(private readonly assembly: Assembly) {}
+  constructor(private readonly replica: RunningReplica) {}
 
   watch({ request, response }: Exchange): void {
     if (this.#viewers.size >= MAX_VIEWERS) throw new HttpError(503, `${MAX_VIEWERS} consoles are open already`);
@@ -25,10 +25,10 @@ export class Feed {
     this.#viewers.add(response);
     request.socket.once("close", () => this.#drop(response));
     this.#watch ??= new Watch(
-      this.assembly,
+      this.replica,
       (frame) => this.#publish(frame),
       (error) => {
-        this.assembly.core.options.logger.error({ err: error }, "the console's live view failed");
+        this.replica.logger.error({ err: error }, "the console's live view failed");
         this.close();
       },
     );

@@ -1,5 +1,5 @@
 import { bool, DecodeError, decode, encode, list, struct, text, uint, union } from "../../base/codec.js";
-import type { Core } from "../../replica/supervisor.js";
+import type { LocalReplica } from "../../driver/local-replica.js";
 import type { Bin } from "./call-sampler.js";
 
 /** The version is in the name, so replicas of different releases ignore each other's notes. */
@@ -26,15 +26,13 @@ const noteCodec = union<Note>({
   calls: { bins: list(struct<Bin>({ priority: uint, bucket: uint, count: uint })) },
 });
 
-export function sendNote(core: Core, peers: Iterable<string>, note: Note): void {
-  // Any message counts as a sign of life, which a replica under repair must not give.
-  if (core.run === undefined) return;
-  const data = encode(noteCodec, note);
-  for (const peer of peers) core.network.send(peer, { type: "extension", channel: CHANNEL, data });
+/** To every other member, unless some are named. */
+export function sendNote(replica: LocalReplica, note: Note, peers?: Iterable<string>): void {
+  replica.tell(CHANNEL, encode(noteCodec, note), peers);
 }
 
 /** Returns a function that stops listening. */
-export function onNote(core: Core, listener: (from: string, note: Note) => void): () => void {
+export function onNote(replica: LocalReplica, listener: (from: string, note: Note) => void): () => void {
   const received = (from: string, channel: string, data: Buffer): void => {
     if (channel !== CHANNEL) return;
     try {
@@ -43,6 +41,6 @@ export function onNote(core: Core, listener: (from: string, note: Note) => void)
       if (!(error instanceof DecodeError)) throw error;
     }
   };
-  core.on("extension", received);
-  return () => core.off("extension", received);
+  replica.on("extension", received);
+  return () => replica.off("extension", received);
 }

@@ -1,6 +1,6 @@
-import type { Run } from "../../driver/incarnation.js";
+import type { Incarnation } from "../../driver/incarnation.js";
 import type { DriverEvent } from "../../driver/ports.js";
-import type { Assembly } from "../../replica/running-replica.js";
+import type { RunningReplica } from "../../replica/running-replica.js";
 import { conditionOf } from "../../telemetry/condition.js";
 import { queueOf } from "../../telemetry/metrics.js";
 import type { Frame, GroupFrame } from "../page/frames.js";
@@ -27,23 +27,23 @@ export class Watch {
 
   /** `failed` is told of a fault in here, which must not stop the replica as one inside the driver would. */
   constructor(
-    private readonly assembly: Assembly,
+    private readonly replica: RunningReplica,
     private readonly publish: (frame: Frame) => void,
     private readonly failed: (error: unknown) => void,
   ) {
-    const { core, entry } = assembly;
-    const calls = new CallSampler(entry);
+    const { router } = replica;
+    const calls = new CallSampler(router);
     const observe = (event: DriverEvent): void => this.#guard(() => this.#observe(event));
-    const follow = (run: Run | undefined): void => {
-      this.#camera = run && new Camera(run.driver);
-      this.#recorder = run && this.#camera && new Recorder(run.driver, this.#camera);
+    const follow = (incarnation: Incarnation | undefined): void => {
+      this.#camera = incarnation && new Camera(incarnation.driver);
+      this.#recorder = incarnation && this.#camera && new Recorder(incarnation.driver, this.#camera);
     };
-    follow(core.run);
-    core.on("driver", observe).on("run", follow);
+    follow(replica.incarnation);
+    replica.on("driver", observe).on("incarnation", follow);
     this.#stops.push(
-      () => core.off("driver", observe).off("run", follow),
+      () => replica.off("driver", observe).off("incarnation", follow),
       () => calls.close(),
-      onNote(core, (from, note) => {
+      onNote(replica, (from, note) => {
         if (note.type === "progress") this.#camera?.heard(from, note);
         else if (note.type === "calls") this.#load.answered(note.bins);
       }),
@@ -54,13 +54,13 @@ export class Watch {
     this.#every(SAMPLE_MS, () => this.#recorder?.sample());
     this.#every(GROUP_MS, () => [this.#group()]);
     this.#every(HISTORY_MS, () => {
-      this.#load.queued(queueOf(core.run?.driver));
+      this.#load.queued(queueOf(replica.driver));
       return this.#camera && [{ type: "history", scene: this.#camera.develop(this.#camera.shoot()) }];
     });
     this.#every(LOAD_MS, () => {
       this.#load.answered(calls.take());
       const priorities = this.#load.advance(performance.now());
-      return [{ type: "load", queueLimit: core.options.config.queue.requests, priorities }];
+      return [{ type: "load", queueLimit: replica.config.queue.requests, priorities }];
     });
   }
 
@@ -89,17 +89,16 @@ export class Watch {
   }
 
   #ask(): undefined {
-    const { core } = this.assembly;
-    const peers = core.run?.driver.schedule.members.map(({ id }) => id).filter((id) => id !== core.options.self.id);
-    sendNote(core, peers ?? [], { type: "ask" });
+    sendNote(this.replica, { type: "ask" });
   }
 
   #group(): GroupFrame {
-    const { core, entry } = this.assembly;
-    const { config, self, tls } = core.options;
-    const driver = core.run?.driver;
-    const own = progressOf(this.assembly);
-    const members = driver?.schedule.members ?? config.replicas.map((replica) => ({ ...replica, voter: true }));
+    const { replica } = this;
+    const { router } = replica;
+    const { config, self, tls } = replica;
+    const driver = replica.driver;
+    const own = progressOf(this.replica);
+    const members = driver?.members ?? config.replicas.map((replica) => ({ ...replica, voter: true }));
     const replicas = members.map(({ id, address, voter }) => {
       const httpAddress = config.replicas.find((replica) => replica.id === id)?.httpAddress;
       return {
@@ -115,11 +114,11 @@ export class Watch {
       type: "group",
       cluster: config.cluster,
       self: self.id,
-      ...conditionOf(core, entry),
-      problems: [...core.problems.values()],
-      coordinator: entry.view().coordinator,
+      ...conditionOf(replica, router),
+      problems: [...replica.problems.values()],
+      coordinator: router.view().coordinator,
       round: driver?.consensus.round ?? 0,
-      majority: driver?.schedule.roster.majority ?? 0,
+      majority: driver?.roster.majority ?? 0,
       replicas,
     };
   }

@@ -4,7 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { Client, credentials, Metadata } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
-import { present } from "../../base/assert.js";
+import { present } from "../../base/errors.js";
 import { packagePath } from "../../base/package-path.js";
 import type { Sidecar } from "../../service/module.js";
 import { servicesIn } from "../../service/protos.js";

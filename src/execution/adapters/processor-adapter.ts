@@ -1,35 +1,15 @@
-import { messageOf, UserError } from "../../base/errors.js";
+import type { MethodDefinition } from "../../service/handlers/invoke.js";
 import { invoke, isThenable } from "../../service/handlers/invoke.js";
 import { containStrayErrors } from "../../service/handlers/stray-errors.js";
-import type { Processor, ServiceCall, ServiceModule } from "../../service/module.js";
-import { type MethodDefinition, methodsIn } from "../../service/protos.js";
+import type { Processor, ServiceCall } from "../../service/module.js";
+import { makeProcessor, stateOf } from "../../service/processor.js";
+import { methodsIn } from "../../service/protos.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
 import type { Run } from "../../state/run.js";
 import type { Call } from "../../wire/call.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
 import { SavedState } from "./saved-state.js";
-
-/** A processor in the given state, or else in its first. */
-export function makeProcessor(module: ServiceModule, state: Buffer | undefined): Processor {
-  try {
-    const processor = module.processor?.();
-    if (![processor?.dispatch, processor?.getState, processor?.setState].every((part) => typeof part === "function")) {
-      throw new Error("it must return an object with the functions dispatch, getState and setState");
-    }
-    if (state !== undefined) processor?.setState(state);
-    return processor as Processor;
-  } catch (error) {
-    throw new UserError(`processor() cannot be set up: ${messageOf(error)}`, { cause: error });
-  }
-}
-
-export function stateOf(processor: Processor): Buffer {
-  const state = processor.getState();
-  if (typeof state === "string") return Buffer.from(state);
-  if (state instanceof Uint8Array) return Buffer.from(state);
-  throw new UserError("a processor's getState() must return a string or bytes");
-}
 
 /** The Processor of Aragão's thesis: state in memory, with a checkpoint after each request. */
 export class ProcessorAdapter implements StateAdapter {

@@ -1,13 +1,15 @@
 import { randomUUID } from "node:crypto";
 import { messageOf, UserError } from "../../base/errors.js";
+import type { MethodDefinition } from "../../service/handlers/invoke.js";
 import { bounded } from "../../service/handlers/response.js";
 import type { Sidecar } from "../../service/module.js";
-import { type MethodDefinition, methodsIn } from "../../service/protos.js";
+import { methodsIn } from "../../service/protos.js";
 import { folderOf, type LoadedModule } from "../../service/read-module.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
-import { BackendEndedError, isLocalFault } from "../../state/faults.js";
+import { isLocalFault } from "../../state/faults.js";
 import type { Run } from "../../state/run.js";
 import { type Call, Code, failure, type Outcome } from "../../wire/call.js";
+import { BackendEndedError } from "../executor/protocol.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
 import { Backend } from "./backend.js";
 import { SavedState } from "./saved-state.js";

@@ -1,20 +1,21 @@
-import { payloadOf, storeEffect } from "../../effects/recording.js";
 import { buildHandlers, defineFunctions } from "../../service/build-handlers.js";
+import { asPartOfRun } from "../../service/extension.js";
 import { type Handler, invoke } from "../../service/handlers/invoke.js";
 import { containStrayErrors } from "../../service/handlers/stray-errors.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import type { Connection } from "../../state/connections/connection.js";
+import { guardedDatabase } from "../../state/connections/guarded-database.js";
 import type { Run } from "../../state/run.js";
+import { fence } from "../../state/run.js";
 import type { Call } from "../../wire/call.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
-import { builtInHandler } from "./built-in.js";
 
 /** grpc-js handlers whose state is the state file's own tables. */
 export class SqliteAdapter implements StateAdapter {
   #handlers: Map<string, Handler> | undefined;
   readonly #builtIns = new Map<string, Handler>();
-  readonly #recordEffect = (run: Run, name: string, payload: unknown): string =>
-    storeEffect(this.connection, run, name, payloadOf(this.loaded.module.effects ?? {}, run, name, payload));
+  readonly #callExtension = (run: Run, name: string, parameters: unknown[]): unknown =>
+    this.applyExtension(run, name, this.loaded.contextMethods[name]?.check(this.loaded.module, ...parameters));
 
   constructor(
     private readonly loaded: LoadedModule,
@@ -30,11 +31,17 @@ export class SqliteAdapter implements StateAdapter {
     this.#handlers ??= buildHandlers(this.loaded, this.connection);
     const handler = this.#handlers.get(call.method) ?? this.#builtIn(call.method);
     if (handler === undefined) throw unknownMethod(call.method);
-    run.recordEffect = this.#recordEffect;
+    run.callExtension = this.#callExtension;
     run.execute(() => invoke(handler, call, run));
   }
 
-  /** False for a handler of our own. */
+  /** The second step of a method that a feature has added to `call.context`. */
+  applyExtension(run: Run, name: string, checked: unknown): unknown {
+    const method = this.loaded.contextMethods[name];
+    return asPartOfRun(this.connection, `context.${name}`, (state) => method?.apply(state, run, checked));
+  }
+
+  /** False for a handler of a feature. */
   isServiceMethod(method: string): boolean {
     this.#handlers ??= buildHandlers(this.loaded, this.connection);
     return this.#handlers.has(method);
@@ -54,9 +61,28 @@ export class SqliteAdapter implements StateAdapter {
   close(): void {}
 
   #builtIn(method: string): Handler | undefined {
-    const handler =
-      this.#builtIns.get(method) ?? builtInHandler(method, this.loaded, this.connection, this.schemaChanged);
+    const { loaded, connection } = this;
+    const known = this.#builtIns.get(method);
+    if (known !== undefined) return known;
+    const parts = {
+      module: loaded.module,
+      connection,
+      db: guardedDatabase(connection),
+      rebuild: () => this.#rebuild(),
+    };
+    const [handler] = loaded.extensions.all.flatMap((extension) => extension.handler?.(method, parts) ?? []);
     if (handler !== undefined) this.#builtIns.set(method, handler);
     return handler;
+  }
+
+  #rebuild(): void {
+    // Stopped halfway, the factory would be taken for one that fails.
+    fence.enterDatabase();
+    try {
+      this.schemaChanged();
+      buildHandlers(this.loaded, this.connection);
+    } finally {
+      fence.leaveDatabase();
+    }
   }
 }

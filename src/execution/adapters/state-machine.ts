@@ -1,11 +1,12 @@
 import { messageOf } from "../../base/errors.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
 import { isLocalFault } from "../../state/faults.js";
+import type { Circumstances } from "../../state/run.js";
 import { Run } from "../../state/run.js";
 import { readMeta } from "../../state/state-file.js";
-import { SYSTEM_METHODS } from "../../state/system-methods.js";
+import type { SystemMethods } from "../../state/system-methods.js";
 import { type Call, Code, failure, isSystemMethod, MIGRATE, type Outcome } from "../../wire/call.js";
-import type { Circumstances, Commit, Machine, ReplyChunk } from "../executor/machine.js";
+import type { Commit, Machine, ReplyChunk } from "../executor/machine.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
 
 const NO_MESSAGE = Buffer.alloc(0);
@@ -23,10 +24,11 @@ export class StateMachine implements Machine {
   constructor(
     private readonly connection: WriteConnection,
     private readonly adapter: StateAdapter,
+    private readonly systemMethods: SystemMethods,
   ) {}
 
-  get holdsEffects(): boolean {
-    return this.connection.holdsEffects;
+  get wantsCommit(): boolean {
+    return this.connection.wantsCommit;
   }
 
   get waitsToBegin(): boolean {
@@ -99,10 +101,10 @@ export class StateMachine implements Machine {
   }
 
   #applySystemCall(call: Call, circumstances: Circumstances): Outcome {
-    const method = SYSTEM_METHODS.get(call.method);
+    const method = this.systemMethods[call.method];
     if (method === undefined) throw unknownMethod(call.method);
     if (call.method === MIGRATE) this.adapter.reset();
-    return method.apply(call.messages[0] ?? NO_MESSAGE, this.connection, circumstances, call);
+    return method(call.messages[0] ?? NO_MESSAGE, this.connection, circumstances, call);
   }
 
   #end(result: Outcome | Error): Outcome | Error {

@@ -1,8 +1,8 @@
 import { deserialize, serialize } from "node:v8";
 import type Database from "better-sqlite3";
-import { storeEffect } from "../../effects/recording.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
 import type { Run } from "../../state/run.js";
+import type { SqliteAdapter } from "../adapters/sqlite-adapter.js";
 import {
   type Answer,
   packThrown,
@@ -32,6 +32,7 @@ export class Answering {
   constructor(
     private readonly connection: WriteConnection,
     private readonly db: Database.Database,
+    private readonly adapter: SqliteAdapter,
     readonly run: Run,
     private readonly isFit: (sql: string) => boolean,
   ) {}
@@ -90,8 +91,8 @@ export class Answering {
         if (step.done) this.#iterators.delete(request.of);
         return step;
       }
-      case "effect":
-        return storeEffect(this.connection, this.run, request.name, request.payload);
+      case "extension":
+        return this.adapter.applyExtension(this.run, request.name, request.checked);
       case "inTransaction":
         return this.db.inTransaction;
       case "built":

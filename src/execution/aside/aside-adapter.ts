@@ -1,17 +1,18 @@
-import { present } from "../../base/assert.js";
+import { present } from "../../base/errors.js";
 import { LIMITS } from "../../base/limits.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import { guardedDatabase } from "../../state/connections/guarded-database.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
-import { BackendEndedError } from "../../state/faults.js";
 import type { Run } from "../../state/run.js";
 import type { Call } from "../../wire/call.js";
 import type { StateAdapter } from "../adapters/adapter.js";
 import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
-import type { RunReport } from "../processes/codecs.js";
+import { BackendEndedError } from "../executor/protocol.js";
+import { sourceOf } from "../processes/handler-process.js";
 import { Answering } from "./answering.js";
 import { AsidePool, type AsideProcess } from "./aside-pool.js";
 import { keepableMsOf, type Paces } from "./paces.js";
+import type { RunReport } from "./questions.js";
 import { Transcript } from "./transcript.js";
 
 /** A run in another process, or what is left of one that has finished there. It outlives its turns. */
@@ -62,7 +63,7 @@ export class AsideAdapter implements StateAdapter {
     usedNetwork: (method: string) => void,
   ) {
     this.#here = new SqliteAdapter(loaded, connection, () => this.reset());
-    this.#pool = new AsidePool(present(loaded.modulePath, "the module's path"), {
+    this.#pool = new AsidePool(present(sourceOf(loaded), "the module's path"), {
       changed: () => this.#poolChanged(),
       usedNetwork,
     });
@@ -139,7 +140,9 @@ export class AsideAdapter implements StateAdapter {
   }
 
   #beginTurn(call: Call, run: Run, kept: Kept | undefined): Turn {
-    const answering = new Answering(this.connection, guardedDatabase(this.connection), run, (sql) => this.#isFit(sql));
+    const answering = new Answering(this.connection, guardedDatabase(this.connection), this.#here, run, (sql) =>
+      this.#isFit(sql),
+    );
     this.#turn = { call, run, answering, kept };
     return this.#turn;
   }

@@ -1,19 +1,25 @@
 import { deserialize, serialize } from "node:v8";
-import { present } from "../../base/assert.js";
-import { payloadOf } from "../../effects/recording.js";
+import { present } from "../../base/errors.js";
 import { handlersIn } from "../../service/build-handlers.js";
 import { type Handler, invoke } from "../../service/handlers/invoke.js";
 import { watchNetwork } from "../../service/handlers/network-use.js";
 import { containStrayErrors } from "../../service/handlers/stray-errors.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import { currentRun, fence, interruption, liveCaller, Run } from "../../state/run.js";
-import { ASIDE, type AsideCommand, type AsideReport } from "../processes/codecs.js";
 import { Fd, waitForFrame } from "../processes/frames.js";
 import { giveWay, Niceness } from "../processes/niceness.js";
 import type { Loop, LoopHost, Role } from "../processes/roles.js";
 import { forwardedDatabase, type Line } from "./forwarded-database.js";
 import { keepableMsOf } from "./paces.js";
-import { type Answer, type Question, type Request, unpackThrown } from "./questions.js";
+import {
+  type Answer,
+  ASIDE,
+  type AsideCommand,
+  type AsideReport,
+  type Question,
+  type Request,
+  unpackThrown,
+} from "./questions.js";
 
 /** Runs one handler at a time, away from the writer. It never learns that it was overtaken: an answer just takes longer. */
 class AsideLoop implements Loop<AsideCommand>, Line {
@@ -97,9 +103,9 @@ class AsideLoop implements Loop<AsideCommand>, Line {
       this.#report(result instanceof Error ? { type: "unfit" } : { type: "finished", outcome: result, keepableMs });
       this.host.wake();
     });
-    run.recordEffect = (caller, name, value) => {
-      const payload = payloadOf(this.loaded.module.effects ?? {}, caller, name, value);
-      return this.ask({ type: "effect", name, payload }) as string;
+    run.callExtension = (_run, name, parameters) => {
+      const { contextMethods, module } = this.loaded;
+      return this.ask({ type: "extension", name, checked: contextMethods[name]?.check(module, ...parameters) });
     };
     this.run = run;
     this.asked = 0;

@@ -1,7 +1,8 @@
 import { LIMITS } from "../../base/limits.js";
-import { ASIDE, type AsideCommand, type AsideReport, type RunReport } from "../processes/codecs.js";
 import { HandlerProcess } from "../processes/handler-process.js";
+import type { Source } from "../processes/process-main.js";
 import { Supervisor } from "../processes/supervisor.js";
+import { ASIDE, type AsideCommand, type AsideReport, type RunReport } from "./questions.js";
 
 /** The run that has a process to itself. */
 export interface Tenant {
@@ -33,10 +34,10 @@ export class AsideProcess {
   #awaitsAnswer = false;
 
   constructor(
-    modulePath: string,
+    source: Source,
     private readonly events: Pick<PoolEvents, "usedNetwork"> & { freed(): void; ended(neverStarted: boolean): void },
   ) {
-    this.supervisor = new Supervisor(new HandlerProcess(modulePath), {
+    this.supervisor = new Supervisor(new HandlerProcess(source), {
       protocol: ASIDE,
       settings: {},
       grace: GRACE,
@@ -111,7 +112,7 @@ export class AsidePool {
   #failedAt = Number.NEGATIVE_INFINITY;
 
   constructor(
-    private readonly modulePath: string,
+    private readonly source: Source,
     private readonly events: PoolEvents,
   ) {}
 
@@ -153,7 +154,7 @@ export class AsidePool {
     this.#cancelGrowth();
     const isComing = this.#count("starting") + this.#count("idle") > 0;
     if (isComing || this.isFailing || this.#processes.size >= LIMITS.asideProcesses) return;
-    const process: AsideProcess = new AsideProcess(this.modulePath, {
+    const process: AsideProcess = new AsideProcess(this.source, {
       usedNetwork: this.events.usedNetwork,
       freed: this.events.changed,
       ended: (neverStarted) => {

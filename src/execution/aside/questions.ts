@@ -1,6 +1,12 @@
 import Database from "better-sqlite3";
+import { bytes, list, struct, text, uint, union } from "../../base/codec.js";
 import type { RandomPosition } from "../../base/random-stream.js";
+import type { Circumstances } from "../../state/run.js";
 import { RefusedError } from "../../state/run.js";
+import type { Call, Outcome } from "../../wire/call.js";
+import { callCodec, outcomeCodec } from "../../wire/call.js";
+import type { Protocol } from "../processes/roles.js";
+import { circumstanceFields, float } from "../processes/roles.js";
 
 // What a run that is aside asks of the database, and what it is told. Both travel in V8's own serialization.
 
@@ -20,7 +26,7 @@ export type Request =
   | { readonly type: "run" | "get" | "all" | "iterate"; readonly statement: StatementState; readonly values: unknown[] }
   /** `of` is the number of an earlier question of the same run: an "iterate", or for the rowid a "run". */
   | { readonly type: "next" | "return" | "rowid"; readonly of: number }
-  | { readonly type: "effect"; readonly name: string; readonly payload: string }
+  | { readonly type: "extension"; readonly name: string; readonly checked: unknown }
   | { readonly type: "inTransaction" | "built" };
 
 export interface Question {
@@ -43,6 +49,41 @@ interface TravellingError {
   readonly message: string;
   readonly code: unknown;
 }
+
+export type AsideCommand =
+  /** `build` changes when `services` must be called anew. */
+  | { readonly type: "run"; readonly call: Call; readonly circumstances: Circumstances; readonly build: number }
+  | { readonly type: "giveUp" };
+
+export type AsideReport =
+  /** The thread waits for the answer. */
+  | { readonly type: "ask"; readonly question: Buffer }
+  | { readonly type: "finished"; readonly outcome: Outcome; readonly keepableMs: number }
+  | { readonly type: "usedNetwork"; readonly method: string }
+  /** The run must be left to the writer. */
+  | { readonly type: "unfit" }
+  /** It has given up its run. */
+  | { readonly type: "free" };
+
+/** What a run that is aside has to say to its own stand-in. */
+export type RunReport = Exclude<AsideReport, { type: "free" | "usedNetwork" }>;
+
+export const ASIDE: Protocol<AsideCommand, AsideReport> = {
+  name: "aside",
+  commands: list(
+    union<AsideCommand>({
+      run: { call: callCodec, circumstances: struct<Circumstances>(circumstanceFields), build: uint },
+      giveUp: {},
+    }),
+  ),
+  output: union<AsideReport>({
+    ask: { question: bytes },
+    finished: { outcome: outcomeCodec, keepableMs: float },
+    usedNetwork: { method: text },
+    unfit: {},
+    free: {},
+  }),
+};
 
 const ERROR_CLASSES = [Error, TypeError, RangeError, RefusedError, Database.SqliteError] as const;
 

@@ -1,6 +1,6 @@
 import { crc32 } from "node:zlib";
-import { assert, present } from "../../base/assert.js";
 import { decode, encode } from "../../base/codec.js";
+import { assert, present } from "../../base/errors.js";
 import { LIMITS } from "../../base/limits.js";
 import { ANY_RESULT, resultOf } from "../../scheduling/results.js";
 import {
@@ -283,7 +283,7 @@ export class Executor {
     if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
     if (this.careful && this.#lep <= this.#stable) return true;
     const lessUrgentIsNext = next !== undefined && next.priority > last.job.priority;
-    if (lessUrgentIsNext && (this.options.sharesThread || this.machine.holdsEffects)) return true;
+    if (lessUrgentIsNext && (this.options.sharesThread || this.machine.wantsCommit)) return true;
     return now >= this.#commitDueAt && !this.#awaitsDigest;
   }
 

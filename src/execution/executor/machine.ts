@@ -1,16 +1,5 @@
+import type { Circumstances } from "../../state/run.js";
 import type { Call, Outcome } from "../../wire/call.js";
-
-/** Everything but the call that a handler may depend on. It is equal on every replica and in every re-run. */
-export interface Circumstances {
-  /** Numbers requests in the order they were decided. */
-  readonly serial: number;
-  readonly clientId: string;
-  readonly priority: number;
-  /** Milliseconds since 1970, from the decision. */
-  readonly time: number;
-  /** The decision's secret. With `serial` it determines the request's random values. */
-  readonly seed: Buffer;
-}
 
 /** Part of the reply table: the replies that one commit added. */
 export interface ReplyChunk {
@@ -31,8 +20,8 @@ export interface Commit {
  * Methods throw only for a fault of this replica, which must never become a request's result.
  */
 export interface Machine {
-  /** An effect is waiting for the next commit, which is when the replica sees it. */
-  readonly holdsEffects?: boolean;
+  /** The replica has to act on a write, which it sees only after the next commit. */
+  readonly wantsCommit?: boolean;
   /** The run in progress has not begun, so undoing it loses nothing. */
   readonly waitsToBegin?: boolean;
   /** A checksum of the writes that the last run to end has left; 0 for none. */

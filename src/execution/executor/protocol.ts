@@ -1,5 +1,6 @@
+import { describeFault, isCorruption } from "../../state/faults.js";
+import type { Circumstances } from "../../state/run.js";
 import type { Call, Outcome } from "../../wire/call.js";
-import type { Circumstances } from "./machine.js";
 
 export interface Job extends Circumstances {
   /** An encoded Call. */
@@ -101,4 +102,14 @@ export interface ExecutorLink {
 export interface Readers {
   /** The run sees at least every commit reported before this call. Returns a function that abandons it. */
   read(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): () => void;
+}
+
+/** The backend of a sidecar has ended. A new execution starts it again. */
+export class BackendEndedError extends Error {
+  override readonly name = "BackendEndedError";
+}
+
+export function faultReport(error: unknown, serial?: number): Report {
+  if (error instanceof BackendEndedError) return { type: "crashed", message: error.message, serial };
+  return { type: "fault", message: describeFault(error), corrupt: isCorruption(error) };
 }

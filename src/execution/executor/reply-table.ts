@@ -1,6 +1,6 @@
 import { crc32 } from "node:zlib";
-import { present } from "../../base/assert.js";
 import { bytes, Reader, struct, text, uint, Writer } from "../../base/codec.js";
+import { present } from "../../base/errors.js";
 import type { ReplyChunk } from "./machine.js";
 
 export interface StoredReply {

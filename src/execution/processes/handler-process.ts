@@ -4,10 +4,16 @@ import { decode, encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { packagePath } from "../../base/package-path.js";
 import { killGroup } from "../../base/process-group.js";
+import type { LoadedModule } from "../../service/read-module.js";
 import { Fd, FrameReader, framed } from "./frames.js";
 import { splitFlags, withoutPreloads } from "./node-flags.js";
 import { type Notice, noticeCodec, type Stop, stopCodec, Tag } from "./outlet.js";
-import type { Launch } from "./process-main.js";
+import type { Launch, Source } from "./process-main.js";
+
+/** Undefined for a module that was given as an object. */
+export function sourceOf({ modulePath, extensions }: LoadedModule): Source | undefined {
+  return modulePath === undefined ? undefined : { modulePath, extensionsPath: extensions.path };
+}
 
 export interface ProcessListener {
   /** What one read from the pipe brought, in order: the loop's encoded output, and notices. */
@@ -36,13 +42,13 @@ export class HandlerProcess {
   #exited = false;
 
   constructor(
-    modulePath: string,
+    source: Source,
     private readonly onSettled: () => void = () => {},
     atLeisure = false,
   ) {
     const { preloads, others } = splitFlags(process.execArgv);
     const nodeOptions = process.env.NODE_OPTIONS;
-    const launch = JSON.stringify({ modulePath, preloads, nodeOptions, atLeisure } satisfies Launch);
+    const launch = JSON.stringify({ ...source, preloads, nodeOptions, atLeisure } satisfies Launch);
     const main = packagePath("dist/execution/processes/process-main.js");
     const child = spawn(process.execPath, [...others, main, launch], {
       // A process group of its own, so that what a handler has started ends with it.

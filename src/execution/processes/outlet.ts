@@ -1,5 +1,5 @@
 import { bool, type Codec, oneOf, struct, text, uint, union, Writer } from "../../base/codec.js";
-import type { PackedError } from "../../state/packed-errors.js";
+import type { PackedError } from "../../state/faults.js";
 import { Fd, LENGTH_BYTES, writeAll } from "./frames.js";
 
 /** Whose code holds the thread, or held it last. */

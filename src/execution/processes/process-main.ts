@@ -10,8 +10,13 @@ import { Fd, FrameReader } from "./frames.js";
 import { Niceness, setSessionNiceness } from "./niceness.js";
 import { Cell, Outlet, stopCodec } from "./outlet.js";
 
-export interface Launch {
+/** What a handler process loads. */
+export interface Source {
   readonly modulePath: string;
+  readonly extensionsPath: string;
+}
+
+export interface Launch extends Source {
   /** Node flags for the service's thread alone. */
   readonly preloads: readonly string[];
   readonly nodeOptions: string | undefined;

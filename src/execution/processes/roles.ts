@@ -1,4 +1,5 @@
 import type { Codec } from "../../base/codec.js";
+import { bytes, repeating, text, uint } from "../../base/codec.js";
 import type { LoadedModule } from "../../service/read-module.js";
 
 /** What a handler process is for. It loads the service first, and learns this when it is needed. */
@@ -38,3 +39,15 @@ export interface Role<Settings, In, Out> extends Protocol<In, Out> {
   open(loaded: LoadedModule, settings: Settings, host: LoopHost<Out>): Loop<In> | Promise<Loop<In>>;
   fault(error: unknown): Out;
 }
+
+// Commands and output pass only between the processes of one replica, so they need no version.
+
+export const float: Codec<number> = {
+  write(out, value) {
+    out.reserve(8);
+    out.length = out.buffer.writeDoubleLE(value, out.length);
+  },
+  read: (from) => from.buffer.readDoubleLE(from.take(8)),
+};
+
+export const circumstanceFields = { serial: uint, clientId: text, priority: uint, time: float, seed: repeating(bytes) };

@@ -1,4 +1,5 @@
 import { HandlerProcess } from "./handler-process.js";
+import type { Source } from "./process-main.js";
 
 /** Loading a service takes a core for a while, which a replica that is starting has better use for. */
 const FIRST_DELAY_MS = 10_000;
@@ -12,7 +13,7 @@ export class Spare {
   #waiting: (() => void)[] = [];
   #closed = false;
 
-  constructor(private readonly modulePath: string) {
+  constructor(private readonly source: Source) {
     this.#startIn(FIRST_DELAY_MS);
   }
 
@@ -21,7 +22,7 @@ export class Spare {
     if (this.#closed) return false;
     if (this.#process?.alive === false) return true;
     this.#process ??= new HandlerProcess(
-      this.modulePath,
+      this.source,
       () => {
         for (const waiter of this.#waiting.splice(0)) waiter();
       },
@@ -32,7 +33,7 @@ export class Spare {
 
   /** A process, which may still be loading. `onRefilled` hurries the next one, and is called when that is ready. */
   take(onRefilled?: () => void): HandlerProcess {
-    const process = this.#process?.alive ? this.#process : new HandlerProcess(this.modulePath);
+    const process = this.#process?.alive ? this.#process : new HandlerProcess(this.source);
     this.#process = undefined;
     if (onRefilled !== undefined) this.#waiting.push(onRefilled);
     this.#startIn(this.#waiting.length > 0 ? REFILL_DELAY_MS : FIRST_DELAY_MS);

@@ -1,5 +1,5 @@
 import { decode, encode } from "../../base/codec.js";
-import { unpackError } from "../../state/packed-errors.js";
+import { unpackError } from "../../state/faults.js";
 import type { HandlerProcess } from "./handler-process.js";
 import { Holder, type Notice, type Running, type Status, type Stop } from "./outlet.js";
 import type { Protocol } from "./roles.js";

@@ -1,9 +1,9 @@
-import { unpackError } from "../../state/packed-errors.js";
-import { READER, type ReadReport } from "../processes/codecs.js";
+import { unpackError } from "../../state/faults.js";
 import type { Spare } from "../processes/spare.js";
 import { Supervisor } from "../processes/supervisor.js";
 import type { Lane, LaneEvents } from "./lane.js";
 import type { ReadCommand } from "./read-loop.js";
+import { READER, type ReadReport } from "./reader-role.js";
 
 /** The pool moves other reads out from behind a slow one sooner than this, which costs no process. */
 const GRACE = { cpuMs: 50, waitMs: 200 };

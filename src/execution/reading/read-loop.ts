@@ -1,10 +1,10 @@
 import type { LoadedModule } from "../../service/read-module.js";
 import { ReadConnection } from "../../state/connections/read-connection.js";
+import type { Circumstances } from "../../state/run.js";
 import { Run } from "../../state/run.js";
 import { countMigrations, openForReading } from "../../state/state-file.js";
 import type { Call, Outcome } from "../../wire/call.js";
 import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
-import type { Circumstances } from "../executor/machine.js";
 
 export interface Read {
   /** Rises with each read, so it also gives their order of arrival. */

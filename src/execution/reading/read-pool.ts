@@ -1,6 +1,6 @@
 import { ByNumber } from "../../base/by-number.js";
+import type { Circumstances } from "../../state/run.js";
 import { type Call, Code, failure, type Outcome, refusal } from "../../wire/call.js";
-import type { Circumstances } from "../executor/machine.js";
 import type { Readers } from "../executor/protocol.js";
 import type { Lane, LaneEnding, LaneEvents } from "./lane.js";
 import type { Read } from "./read-loop.js";

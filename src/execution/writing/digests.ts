@@ -1,6 +1,6 @@
-import { faultReport } from "../../state/faults.js";
-import type { Chores } from "../../state/scans/scanner.js";
+import type { Scanner } from "../../state/scans/scanner.js";
 import type { Command, Report } from "../executor/protocol.js";
+import { faultReport } from "../executor/protocol.js";
 
 /** Each one holds a thread and a read transaction. */
 const MAX_RUNNING = 4;
@@ -12,7 +12,7 @@ export class Digests {
   #due: number | undefined;
 
   constructor(
-    private readonly chores: Chores,
+    private readonly scanner: Scanner,
     private readonly stateFile: string,
     private readonly send: (command: Command) => void,
     private readonly report: (report: Report) => void,
@@ -28,7 +28,7 @@ export class Digests {
     if (position === undefined || this.#running >= MAX_RUNNING) return;
     this.#due = undefined;
     this.#running++;
-    this.chores
+    this.scanner
       .run({ type: "digest", file: this.stateFile }, () => this.send({ type: "digestStarted", position }))
       .then(
         // A new writer does not know that it should have waited.

@@ -1,13 +1,16 @@
+import { merged } from "../../service/extension.js";
 import { watchNetwork } from "../../service/handlers/network-use.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import { WriteConnection } from "../../state/connections/write-connection.js";
-import { faultReport } from "../../state/faults.js";
 import { namingFile, openForWriting } from "../../state/state-file.js";
+import { OWN_METHODS } from "../../state/system-methods.js";
 import type { StateAdapter } from "../adapters/adapter.js";
-import { openAdapter } from "../adapters/open-adapter.js";
+import { ProcessorAdapter } from "../adapters/processor-adapter.js";
+import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
 import { StateMachine } from "../adapters/state-machine.js";
 import { Executor } from "../executor/executor.js";
 import type { Command, Report } from "../executor/protocol.js";
+import { faultReport } from "../executor/protocol.js";
 
 export interface LoopSettings {
   /** Made if it does not exist; its folder must. */
@@ -41,14 +44,12 @@ export class ExecutorLoop {
 
   static async open(loaded: LoadedModule, settings: LoopSettings, host: LoopHost): Promise<ExecutorLoop> {
     const { stateFile } = settings;
-    const connection = new WriteConnection(openForWriting(stateFile, loaded.migrations, settings.checked));
+    const connection = new WriteConnection(openForWriting(stateFile, loaded, settings.checked));
     try {
       const own = loaded.module.services && host.servicesAdapter?.(connection);
-      return new ExecutorLoop(
-        new StateMachine(connection, own ?? (await openAdapter(loaded, connection))),
-        settings,
-        host,
-      );
+      const systemMethods = { ...OWN_METHODS, ...merged(loaded.extensions, "systemMethods") };
+      const machine = new StateMachine(connection, own ?? (await openAdapter(loaded, connection)), systemMethods);
+      return new ExecutorLoop(machine, settings, host);
     } catch (error) {
       connection.close();
       throw namingFile(stateFile, error);
@@ -128,4 +129,12 @@ export class ExecutorLoop {
     this.host.report(faultReport(error, this.#executor.running?.job.serial));
     this.host.wake();
   }
+}
+
+async function openAdapter(loaded: LoadedModule, connection: WriteConnection): Promise<StateAdapter> {
+  const { processor, sidecar } = loaded.module;
+  if (sidecar === undefined) return new (processor ? ProcessorAdapter : SqliteAdapter)(loaded, connection);
+  // It brings all of grpc-js, which a handler thread otherwise does without.
+  const { SidecarAdapter } = await import("../adapters/sidecar-adapter.js");
+  return SidecarAdapter.open(loaded, sidecar, connection);
 }

@@ -1,7 +1,6 @@
 import { messageOf } from "../../base/errors.js";
 import type { SlowKind } from "../aside/paces.js";
 import type { BackOff, Command, Report } from "../executor/protocol.js";
-import { WRITER, type WriterReport } from "../processes/codecs.js";
 import type { HandlerProcess } from "../processes/handler-process.js";
 import type { Running } from "../processes/outlet.js";
 import type { Spare } from "../processes/spare.js";
@@ -9,6 +8,7 @@ import { type Obstacle, Supervisor } from "../processes/supervisor.js";
 import type { LoopSettings } from "./executor-loop.js";
 import type { RunningExecutor } from "./inline-executor.js";
 import type { WriterSettings } from "./writer-role.js";
+import { WRITER, type WriterReport } from "./writer-role.js";
 
 /** About what a change of writers takes. Code that ends sooner is better waited for. */
 const GRACE = { cpuMs: 20, waitMs: 100 };

@@ -1,10 +1,11 @@
-import { faultReport } from "../../state/faults.js";
+import { bool, bytes, list, oneOf, optional, struct, text, uint, union } from "../../base/codec.js";
 import { AsideAdapter } from "../aside/aside-adapter.js";
 import { Paces, type SlowKind } from "../aside/paces.js";
-import type { Command } from "../executor/protocol.js";
-import { WRITER, type WriterReport } from "../processes/codecs.js";
+import type { Command, Job, Report } from "../executor/protocol.js";
+import { faultReport } from "../executor/protocol.js";
 import { giveWay, Niceness } from "../processes/niceness.js";
-import type { Role } from "../processes/roles.js";
+import type { Protocol, Role } from "../processes/roles.js";
+import { circumstanceFields, float } from "../processes/roles.js";
 import { ExecutorLoop, type LoopSettings } from "./executor-loop.js";
 
 export interface WriterSettings extends LoopSettings {
@@ -13,6 +14,40 @@ export interface WriterSettings extends LoopSettings {
   /** The request whose own code, and not SQL, cost the last writer its life. */
   readonly stubborn: number | undefined;
 }
+
+/** `paces` is what the next writer must know, should this one be killed. */
+export type WriterReport =
+  Exclude<Report, { type: "restarted" | "digest" }> | { readonly type: "paces"; readonly slow: readonly SlowKind[] };
+
+export const WRITER: Protocol<Command, WriterReport> = {
+  name: "writer",
+  commands: list(
+    union<Command>({
+      history: {
+        version: uint,
+        from: uint,
+        serials: list(uint),
+        jobs: list(struct<Job>({ ...circumstanceFields, body: bytes })),
+      },
+      stable: { position: uint, results: optional(list(uint)) },
+      commit: { position: uint, priority: uint },
+      recall: { query: uint, clientId: text, requestId: text, method: text, messages: uint },
+      digestStarted: { position: uint },
+      backOff: { serial: uint, quietMs: uint, inDatabase: bool },
+    }),
+  ),
+  output: union<WriterReport>({
+    executed: { version: uint, position: uint, reply: bytes, writes: uint, runMicros: uint },
+    rerun: { serial: uint, priority: uint, how: oneOf("resumed", "repeated") },
+    committed: { position: uint },
+    usedNetwork: { method: text },
+    digestDue: { position: uint },
+    recalled: { query: uint, reply: optional(bytes), forgotten: uint },
+    fault: { message: text, corrupt: bool },
+    crashed: { message: text, serial: optional(uint) },
+    paces: { slow: list(struct<SlowKind>({ method: text, priority: uint, slowMs: float })) },
+  }),
+};
 
 /** The executor in a handler process. */
 export const writerRole: Role<WriterSettings, Command, WriterReport> = {

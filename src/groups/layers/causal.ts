@@ -1,4 +1,4 @@
-import { present } from "../../base/assert.js";
+import { present } from "../../base/errors.js";
 import type { Header, LayerContext, LayerInstance, NamedLayer } from "../layer.js";
 import { HoldBack } from "./fifo.js";
 

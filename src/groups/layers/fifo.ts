@@ -1,4 +1,4 @@
-import { present } from "../../base/assert.js";
+import { present } from "../../base/errors.js";
 import {
   type Header,
   type LayerContext,

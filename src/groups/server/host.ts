@@ -1,9 +1,8 @@
 import { DecodeError, decode, encode } from "../../base/codec.js";
-import type { Run } from "../../driver/incarnation.js";
-import { orderSystemCall } from "../../driver/local-replica.js";
+import type { Incarnation } from "../../driver/incarnation.js";
+import type { LocalReplica } from "../../driver/local-replica.js";
 import type { DriverEvent } from "../../driver/ports.js";
 import { Stepper } from "../../driver/stepper.js";
-import type { Core } from "../../replica/supervisor.js";
 import { ADMIN_PRIORITY } from "../../scheduling/decision.js";
 import type { Released } from "../../scheduling/scheduler.js";
 import { systemCall } from "../../state/system-methods.js";
@@ -26,26 +25,26 @@ const NOTICE_PRIORITY = 5;
 
 export const replicaOfSite = (site: string): string => site.slice(0, site.lastIndexOf("/"));
 
-/** Connects a site to one run of the replica: to its links, its log and its detector. */
+/** Connects a site to one incarnation of the replica: to its links, its log and its detector. */
 export class GroupHost implements SiteHost {
   readonly site: Site;
   readonly #catalogue: Catalogue;
-  readonly #stepper = new Stepper(() => this.run.guard(() => this.#step()));
+  readonly #stepper = new Stepper(() => this.incarnation.guard(() => this.#step()));
   readonly #proposed = new Set<string>();
   readonly #suspicions = new Map<string, { readonly since: number; checkedAt: number }>();
   #aloneSince: number | undefined;
 
   constructor(
-    private readonly core: Core,
-    readonly run: Run,
+    private readonly replica: LocalReplica,
+    readonly incarnation: Incarnation,
   ) {
-    const { session } = run.driver;
-    this.#catalogue = new Catalogue(session.id, core.options.service.module.groupLayers as Record<string, Layer>);
+    const { session } = incarnation.driver;
+    this.#catalogue = new Catalogue(session.id, replica.service.module.groupLayers as Record<string, Layer>);
     this.site = new Site(`${session.origin}/${session.id}`, this);
-    core.on("driver", this.#observe).on("extension", this.#received);
+    replica.on("driver", this.#observe).on("extension", this.#received);
     this.#stepper.start();
-    void run.ended.then(() => {
-      core.off("driver", this.#observe).off("extension", this.#received);
+    void incarnation.ended.then(() => {
+      replica.off("driver", this.#observe).off("extension", this.#received);
       this.#stepper.stop();
       this.site.endAll(evicted("its replica is stopping or repairing itself", Code.unavailable));
     });
@@ -57,7 +56,7 @@ export class GroupHost implements SiteHost {
 
   change(change: GroupChange, clientId = "", requestId = ""): Promise<Reply> {
     const call = { ...systemCall(GROUPS, groupChangeCodec, change), requestId };
-    return orderSystemCall(this.core, call, { timeoutMs: CHANGE_TIMEOUT_MS, clientId });
+    return this.replica.order(call, { timeoutMs: CHANGE_TIMEOUT_MS, clientId });
   }
 
   layers(stack: readonly string[]): readonly NamedLayer[] {
@@ -66,11 +65,11 @@ export class GroupHost implements SiteHost {
 
   send(site: string, envelope: Envelope): void {
     const data = encode(envelopeCodec, envelope);
-    this.core.network.send(replicaOfSite(site), { type: "extension", channel: CHANNEL, data });
+    this.replica.network.send(replicaOfSite(site), { type: "extension", channel: CHANNEL, data });
   }
 
   order(envelope: Envelope): void {
-    const { session, host } = this.run.driver;
+    const { session, host } = this.incarnation.driver;
     const data = encode(envelopeCodec, envelope);
     session.submit({ priority: NOTICE_PRIORITY, seal: () => ({ type: "notice", channel: CHANNEL, data }) });
     host.wake();
@@ -100,18 +99,18 @@ export class GroupHost implements SiteHost {
 
   /** Down, or about to be called so. A replica that is cut off itself doubts nobody. */
   inDoubt(site: string): boolean {
-    const { driver } = this.run;
+    const { driver } = this.incarnation;
     if (site === this.site.id) return false;
     if (this.#isOver(site)) return true;
     if (!driver.inTouch || !driver.suspects(replicaOfSite(site))) return false;
-    const heard = driver.schedule.members.filter(({ id }) => id === driver.session.origin || !driver.suspects(id));
-    return heard.length >= driver.schedule.roster.majority;
+    const heard = driver.members.filter(({ id }) => id === driver.session.origin || !driver.suspects(id));
+    return heard.length >= driver.roster.majority;
   }
 
   /** Its replica has been restarted or removed. */
   #isOver(site: string): boolean {
     const replica = replicaOfSite(site);
-    return site !== `${replica}/${this.run.driver.schedule.member(replica)?.session}`;
+    return site !== `${replica}/${this.incarnation.driver.schedule.member(replica)?.session}`;
   }
 
   #step(): number | undefined {
@@ -120,7 +119,7 @@ export class GroupHost implements SiteHost {
       this.site.endAll(evicted("its replica has lost contact with the majority", Code.unavailable));
     }
     this.site.step(now);
-    this.#aloneSince = this.run.driver.inTouch || this.site.idle ? undefined : (this.#aloneSince ?? now);
+    this.#aloneSince = this.incarnation.driver.inTouch || this.site.idle ? undefined : (this.#aloneSince ?? now);
     return this.site.idle ? undefined : STEP_MS;
   }
 
@@ -130,7 +129,7 @@ export class GroupHost implements SiteHost {
       this.site.received(decode(envelopeCodec, data));
     } catch (error) {
       if (!(error instanceof DecodeError)) throw error;
-      this.core.options.logger.warn(`replica ${from} sent a group message that cannot be read: ${error.message}`);
+      this.replica.logger.warn(`replica ${from} sent a group message that cannot be read: ${error.message}`);
     }
     this.wake();
   };
@@ -138,7 +137,7 @@ export class GroupHost implements SiteHost {
   readonly #observe = (event: DriverEvent): void => {
     if (event.type === "released") for (const released of event.replies) this.#released(released);
     if (event.type !== "decided" || event.applied.notices.length === 0) return;
-    this.run.driver.outbox.whenDurable(() => {
+    this.incarnation.driver.outbox.whenDurable(() => {
       for (const { channel, data } of event.applied.notices) {
         if (channel === CHANNEL) this.site.ordered(decode(envelopeCodec, data));
       }

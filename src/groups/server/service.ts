@@ -2,10 +2,9 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { type ServerWritableStream, status } from "@grpc/grpc-js";
 import { messageOf } from "../../base/errors.js";
 import { LIMITS } from "../../base/limits.js";
-import { catchUpState } from "../../driver/local-replica.js";
-import type { Core } from "../../replica/supervisor.js";
+import type { LocalReplica } from "../../driver/local-replica.js";
 import type { GrpcCall } from "../../server/grpc-call.js";
-import type { Visit } from "../../server/open-calls.js";
+import type { OpenCall } from "../../server/open-calls.js";
 import { Code, failure, type Reply, success } from "../../wire/call.js";
 import { Key, metadataText } from "../../wire/metadata.js";
 import { checkMessageSize, GroupError, notMember } from "../errors.js";
@@ -17,7 +16,7 @@ import { GroupStream } from "./member-stream.js";
 
 interface Caller {
   readonly call: GrpcCall;
-  readonly visit: Visit;
+  readonly open: OpenCall;
   readonly clientId: string;
 }
 
@@ -54,9 +53,9 @@ export class GroupService {
   readonly #attachments = new Map<string, Attachment>();
   #host: GroupHost | undefined;
 
-  constructor(private readonly core: Core) {}
+  constructor(private readonly replica: LocalReplica) {}
 
-  /** Answers the visit. Never rejects. */
+  /** Answers the call. Never rejects. */
   async serve<Name extends keyof Methods>(name: Name, data: Buffer, caller: Caller): Promise<void> {
     const { requestDeserialize, responseSerialize } = method(name);
     try {
@@ -64,9 +63,9 @@ export class GroupService {
       checkName("group", request.group);
       if ("member" in request) checkName("member", request.member);
       const response = await this.#handlers[name](request, caller);
-      caller.visit.refuse(name === "Join" ? success() : success(responseSerialize(response)));
+      caller.open.refuse(name === "Join" ? success() : success(responseSerialize(response)));
     } catch (error) {
-      caller.visit.refuse(failure(error instanceof GroupError ? error.code : Code.internal, messageOf(error)));
+      caller.open.refuse(failure(error instanceof GroupError ? error.code : Code.internal, messageOf(error)));
     }
   }
 
@@ -83,15 +82,15 @@ export class GroupService {
       return { ...record, members: record.members.map(({ name, site }) => ({ name, replica: replicaOfSite(site) })) };
     },
     Join: ({ group, member }, caller) => this.#join(group, member, caller),
-    Send: async ({ group, member: name, messages }, { clientId, visit }) => {
+    Send: async ({ group, member: name, messages }, { clientId, open }) => {
       if (messages.length > MESSAGES_PER_SEND) {
         throw new GroupError(Code.invalidArgument, `one Send takes at most ${MESSAGES_PER_SEND} messages`);
       }
       for (const message of messages) checkMessageSize(message);
       const { host, member } = await this.#attachment(group, name, clientId);
       return new Promise((resolve, reject) => {
-        if (visit.ended) return resolve({});
-        visit.awaits(member.send(messages, (error) => (error ? reject(error) : resolve({}))));
+        if (open.ended) return resolve({});
+        open.awaits(member.send(messages, (error) => (error ? reject(error) : resolve({}))));
         host.wake();
       });
     },
@@ -105,9 +104,10 @@ export class GroupService {
   };
 
   #currentHost(): GroupHost {
-    const { run } = this.core;
-    if (!run || run.driver.ended) throw new GroupError(Code.unavailable, "it is stopping or repairing itself");
-    if (this.#host?.run !== run) this.#host = new GroupHost(this.core, run);
+    const { incarnation } = this.replica;
+    if (!incarnation || incarnation.driver.ended)
+      throw new GroupError(Code.unavailable, "it is stopping or repairing itself");
+    if (this.#host?.incarnation !== incarnation) this.#host = new GroupHost(this.replica, incarnation);
     return this.#host;
   }
 
@@ -119,8 +119,8 @@ export class GroupService {
   }
 
   async #read(group: string): Promise<GroupRecord | undefined> {
-    succeeded(await catchUpState(this.core, READ_TIMEOUT_MS));
-    return readGroup(this.#currentHost().run.state.db, group);
+    succeeded(await this.replica.catchUp(READ_TIMEOUT_MS));
+    return readGroup(this.#currentHost().incarnation.state.db, group);
   }
 
   /** The group without the members of lost replicas, whom nobody else may be left to remove. */
@@ -144,11 +144,11 @@ export class GroupService {
       throw new GroupError(status.PERMISSION_DENIED, `${JSON.stringify(name)} was joined by another client`);
     }
     if ((await this.#read(group)) === undefined) throw new GroupError(Code.notFound, noSuchGroup(group));
-    throw notMember(group, name, ` through replica ${this.core.options.self.id}`);
+    throw notMember(group, name, ` through replica ${this.replica.self.id}`);
   }
 
   /** Settles when the stream has nothing more to say. */
-  async #join(group: string, name: string, { call, visit, clientId }: Caller): Promise<Methods["Join"][1]> {
+  async #join(group: string, name: string, { call, open, clientId }: Caller): Promise<Methods["Join"][1]> {
     const { stack } = await this.#settled(group);
     const host = this.#currentHost();
     host.layers(stack);
@@ -158,7 +158,7 @@ export class GroupService {
       throw new GroupError(status.ALREADY_EXISTS, message);
     }
     return new Promise((resolve, reject) => {
-      if (visit.ended) return resolve({ events: [] });
+      if (open.ended) return resolve({ events: [] });
       let hasEnded = (): void => {};
       const ended = new Promise<void>((resume) => {
         hasEnded = resume;
@@ -175,7 +175,7 @@ export class GroupService {
       });
       const member = host.site.attach(group, name, stream);
       this.#attachments.set(key, { host, member, clientId, ended });
-      visit.awaits(() => member.end(notMember(group, name, ": its stream has ended")));
+      open.awaits(() => member.end(notMember(group, name, ": its stream has ended")));
       host
         .change({ type: "join", group, name, site: host.site.id, key: member.key })
         .then(succeeded)

@@ -1,4 +1,4 @@
-import { present } from "../../base/assert.js";
+import { present } from "../../base/errors.js";
 import { Directory, type DomainEvent, type Entity, type ProcessTable } from "./directory.js";
 import { type LeaseNote, Leases, type LeaseTiming } from "./leases.js";
 

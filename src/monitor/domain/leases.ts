@@ -1,4 +1,4 @@
-import { present } from "../../base/assert.js";
+import { present } from "../../base/errors.js";
 
 export interface LeaseTiming {
   readonly leaseMs: number;

@@ -1,4 +1,4 @@
-import { present } from "../../base/assert.js";
+import { present } from "../../base/errors.js";
 import { LinkEstimator } from "../../detection/estimator.js";
 import { Pulse } from "../../detection/pulse.js";
 import { type Quality, QualityMeter } from "../../detection/quality.js";

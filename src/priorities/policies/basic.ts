@@ -1,4 +1,5 @@
-import { BadPriorityCall, type PriorityTransform } from "./transform.js";
+import type { PriorityTransform } from "../../service/module.js";
+import { BadPriorityCall } from "./transform.js";
 
 export const DECLARED_PRIORITY_KEY = "eropsar-priority";
 

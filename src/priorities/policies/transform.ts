@@ -1,38 +1,13 @@
 import { UserError } from "../../base/errors.js";
-
-/** Where a call stands among others. */
-export interface Urgency {
-  /** From 1, the most urgent, to 9. */
-  readonly priority: number;
-  /** Orders the calls of one priority, lowest first; equal ranks go in order of arrival. A whole number from 0. */
-  readonly rank: number;
-}
-
-/** What a policy may know about a call. */
-export interface PriorityCall {
-  /** Such as /shop.Shop/Checkout. */
-  readonly method: string;
-  /** Empty for an anonymous caller. */
-  readonly clientId: string;
-  /** The entry replica's wall clock, in milliseconds. */
-  readonly now: number;
-  /** How long the call may take: the caller's deadline or the group's, whichever comes first. */
-  readonly timeoutMs: number;
-  /** The first value of a metadata key. */
-  header(key: string): string | undefined;
-  /** The first request message. It is decoded only for a policy that asks. */
-  // biome-ignore lint/suspicious/noExplicitAny: messages are typed by the .proto file
-  readonly request?: any;
-}
-
-/**
- * A policy. It runs once for each call, on the entry replica, and its answer travels with the request.
- * What it leaves out stays as the policies before it had it.
- */
-export type PriorityTransform = (call: PriorityCall, soFar: Urgency) => Partial<Urgency> | undefined;
+import type { PriorityCall, PriorityTransform, Urgency } from "../../service/module.js";
 
 /** Thrown by a policy of ours for a call that asks for something impossible. The call is refused. */
 export class BadPriorityCall extends UserError {}
+
+export function asPriority(value: unknown): number | undefined {
+  const number = typeof value === "string" || typeof value === "bigint" ? Number(value) : value;
+  return isPriority(number) ? number : undefined;
+}
 
 export function isPriority(value: unknown): value is number {
   return Number.isInteger(value) && (value as number) >= 1 && (value as number) <= 9;

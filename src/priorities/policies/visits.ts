@@ -1,6 +1,7 @@
 import { LIMITS } from "../../base/limits.js";
+import type { PriorityCall, PriorityTransform } from "../../service/module.js";
 import { pathOf } from "./basic.js";
-import { BadPriorityCall, type PriorityCall, type PriorityTransform } from "./transform.js";
+import { BadPriorityCall } from "./transform.js";
 
 export const VISIT_KEY = "eropsar-visit-id";
 

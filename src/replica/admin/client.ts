@@ -1,7 +1,6 @@
 import { existsSync } from "node:fs";
 import { type Client, Metadata, type ServiceError, status } from "@grpc/grpc-js";
-import { present } from "../../base/assert.js";
-import { messageOf, UserError } from "../../base/errors.js";
+import { messageOf, present, UserError } from "../../base/errors.js";
 import { type Config, tlsFilesOf } from "../../config/config.js";
 import { dial, plainReason } from "../../transport/handshake.js";
 import { SILENCE_MS } from "../../transport/snapshot-stream.js";

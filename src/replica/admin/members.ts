@@ -1,16 +1,16 @@
 import { address, name } from "../../config/schema.js";
 import type { Driver } from "../../driver/driver.js";
+import type { LocalReplica } from "../../driver/local-replica.js";
 import type { MembershipChange } from "../../scheduling/decision.js";
 import { AdminError, type AdminHandlers, type Nothing } from "../../wire/admin.js";
 import { Code } from "../../wire/call.js";
-import type { Core } from "../supervisor.js";
 
-export function memberHandlers(core: Core): Pick<AdminHandlers, "AddMember" | "RemoveMember"> {
-  /** The run that has a change on its way. Two removals, each safe alone, could leave no majority together. */
+export function memberHandlers(replica: LocalReplica): Pick<AdminHandlers, "AddMember" | "RemoveMember"> {
+  /** The driver that has a change on its way. Two removals, each safe alone, could leave no majority together. */
   let busy: Driver | undefined;
 
   async function submit(change: MembershipChange, timeoutMs: number): Promise<Nothing> {
-    const driver = core.run?.driver;
+    const driver = replica.driver;
     if (!driver?.ready) throw new AdminError(Code.unavailable, "it is not in contact with a majority");
     if (busy === driver) throw new AdminError(Code.aborted, "another change of members is on its way; try again");
     if (change.type === "remove") checkMajorityWithout(change.id, driver);
@@ -19,13 +19,13 @@ export function memberHandlers(core: Core): Pick<AdminHandlers, "AddMember" | "R
     const refusal = await new Promise<string | undefined>((resolve, reject) => {
       const unknown = "the change is not decided yet, and may still be; see eropsar member list";
       timer = setTimeout(() => reject(new AdminError(Code.deadlineExceeded, unknown)), timeoutMs).unref();
-      driver.seat.change(change, (reason) => {
+      driver.membership.change(change, (reason) => {
         if (busy === driver) busy = undefined;
         resolve(reason);
       });
     }).finally(() => clearTimeout(timer));
     if (refusal !== undefined) throw new AdminError(Code.failedPrecondition, refusal);
-    core.options.logger.info({ change }, "an operator changed the members");
+    replica.logger.info({ change }, "an operator changed the members");
     return {};
   }
 
@@ -45,10 +45,10 @@ export function memberHandlers(core: Core): Pick<AdminHandlers, "AddMember" | "R
   };
 }
 
-function checkMajorityWithout(leaver: string, { consensus, schedule, settings }: Driver): void {
-  const voters = schedule.roster.voters.map(({ id }) => id).filter((id) => id !== leaver);
+function checkMajorityWithout(leaver: string, driver: Driver): void {
+  const voters = driver.roster.voters.map(({ id }) => id).filter((id) => id !== leaver);
   const votes = (id: string): boolean | undefined =>
-    id === settings.self.id ? consensus.voting : consensus.peers.live(id)?.status.voting;
+    id === driver.settings.self.id ? driver.consensus.voting : driver.statusOf(id)?.voting;
   const absent = voters.filter((id) => !votes(id));
   if (absent.length === 0 || absent.length < voters.length / 2) return;
   throw new AdminError(

@@ -1,14 +1,14 @@
 import { type ServerUnaryCall, type sendUnaryData, status, type UntypedHandleCall } from "@grpc/grpc-js";
-import { present } from "../../base/assert.js";
-import { messageOf } from "../../base/errors.js";
+import { messageOf, present } from "../../base/errors.js";
+import type { LocalReplica } from "../../driver/local-replica.js";
 import { statusOfError } from "../../server/sending.js";
 import { ADMIN_COMMON_NAME, commonNameOf } from "../../transport/tls.js";
 import { AdminError, type AdminHandlers, adminDefinition } from "../../wire/admin.js";
+import type { StateSource } from "../snapshots/giving.js";
 import { copyState, refuse, type SnapshotCall, sendCopy } from "../snapshots/giving.js";
-import type { Core } from "../supervisor.js";
+import type { TokenCheck } from "./token.js";
 
 type AdminCall = Pick<ServerUnaryCall<unknown, unknown>, "metadata" | "getAuthContext">;
-type TokenCheck = (authorization: unknown) => boolean;
 
 const LONGEST_CALL_MS = 600_000;
 /** The answer must leave before the caller's deadline for the caller to learn the cause. */
@@ -18,14 +18,15 @@ const MAX_CALLS = 256;
 const MAX_BACKUPS = 2;
 
 /** Serves eropsar.v1.Admin on the peer address. */
-export function addAdminService(core: Core, handlers: AdminHandlers, hasToken: TokenCheck): void {
+export function addAdminService(source: StateSource, handlers: AdminHandlers, hasToken: TokenCheck): void {
+  const { replica } = source;
   let calls = 0;
-  const implementation: Record<string, UntypedHandleCall> = { Backup: backupHandler(core, hasToken) };
+  const implementation: Record<string, UntypedHandleCall> = { Backup: backupHandler(source, hasToken) };
   for (const [name, handler] of Object.entries(handlers)) {
     implementation[name] = async (call: ServerUnaryCall<object, unknown>, callback: sendUnaryData<unknown>) => {
       calls++;
       try {
-        authorize(core, call, hasToken);
+        authorize(replica, call, hasToken);
         if (calls > MAX_CALLS) throw new AdminError(status.RESOURCE_EXHAUSTED, "too many admin calls are in flight");
         const leftMs = Math.min(Number(call.getDeadline()) - Date.now(), LONGEST_CALL_MS);
         callback(
@@ -43,19 +44,20 @@ export function addAdminService(core: Core, handlers: AdminHandlers, hasToken: T
   const definition = adminDefinition();
   const backup = present(definition.Backup, "the backup method");
   const Backup = { ...backup, responseSerialize: (frame: Buffer): Buffer => backup.responseSerialize({ frame }) };
-  core.network.server.addService({ ...definition, Backup }, implementation);
+  replica.network.server.addService({ ...definition, Backup }, implementation);
 }
 
-function backupHandler(core: Core, hasToken: TokenCheck): (call: SnapshotCall) => Promise<void> {
+function backupHandler(source: StateSource, hasToken: TokenCheck): (call: SnapshotCall) => Promise<void> {
+  const { replica } = source;
   let backups = 0;
   return async (call) => {
     call.on("error", () => {});
     backups++;
     try {
-      authorize(core, call, hasToken);
+      authorize(replica, call, hasToken);
       if (backups > MAX_BACKUPS) throw new AdminError(status.RESOURCE_EXHAUSTED, "too many backups are in progress");
-      const copy = copyState(core);
-      core.options.logger.info("an operator is taking a backup");
+      const copy = copyState(source);
+      replica.logger.info("an operator is taking a backup");
       await sendCopy(call, copy, 0).finally(copy.discard);
     } catch (error) {
       refuse(call, error, error instanceof AdminError ? error.code : undefined);
@@ -65,8 +67,8 @@ function backupHandler(core: Core, hasToken: TokenCheck): (call: SnapshotCall) =
   };
 }
 
-export function authorize(core: Core, call: AdminCall, hasToken: TokenCheck): void {
-  const { config, self } = core.options;
+export function authorize(replica: LocalReplica, call: AdminCall, hasToken: TokenCheck): void {
+  const { config, self } = replica;
   const [cluster = config.cluster] = call.metadata.get("eropsar-cluster");
   const [to = self.id] = call.metadata.get("eropsar-to");
   if (cluster !== config.cluster || to !== self.id) {

@@ -18,8 +18,9 @@ export function readAdminToken(file: string): string {
   throw new UserError(`${file} must hold one token of at least ${SHORTEST_TOKEN} ASCII characters, with no spaces`);
 }
 
-/** Returns the check for an authorization header. */
-export function adminTokenCheck(config: Config, id: string): (authorization: unknown) => boolean {
+export type TokenCheck = (authorizationHeader: unknown) => boolean;
+
+export function adminTokenCheck(config: Config, id: string): TokenCheck {
   const file = adminTokenFile(config, id);
   if (config.adminTokenFile === undefined && !existsSync(file)) {
     writeFileSync(`${file}.new`, `${randomBytes(24).toString("base64url")}\n`, { mode: 0o600, flush: true });

@@ -9,6 +9,7 @@ import { isCorruption, isLocalFault } from "../../state/faults.js";
 import { quoted } from "../../state/guards/sql-tokens.js";
 import { checkPages, namingFile, readMeta } from "../../state/state-file.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
+import { FEATURES } from "../featured-service.js";
 import { missingFunction, vacuumInto, withDatabase } from "./compaction.js";
 import { copyReadableRows } from "./readable-rows.js";
 
@@ -42,7 +43,7 @@ export async function salvageState(
   try {
     // Few states need the service's code, and a sound one must not wait for whatever that needs in order to load.
     const needsService = servicePath !== undefined && openerFor(undefined)(file, usesOwnFunctions, readonly);
-    const open = openerFor(needsService ? await readModule(servicePath).catch(() => undefined) : undefined);
+    const open = openerFor(needsService ? await readModule(servicePath, FEATURES).catch(() => undefined) : undefined);
     const suspects = open(file, (db) => tablesOf(db).filter((table) => !isSound(db, table)), readonly);
     if (suspects.length === 0 && file === directory.stateFile && withDatabase(file, passes, readonly)) return undefined;
 

@@ -1,7 +1,7 @@
 import { join } from "node:path";
 import { UserError } from "../../base/errors.js";
 import type { Config } from "../../config/config.js";
-import { CorruptStateError } from "../../execution/start.js";
+import { CorruptStateError } from "../../state/faults.js";
 import { DataDirectory } from "../../storage/data-directory.js";
 import { isCorruptLog, SqliteLog } from "../../storage/sqlite-log.js";
 import { AdminClient } from "../admin/client.js";

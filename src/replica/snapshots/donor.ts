@@ -3,7 +3,7 @@ import { decode } from "../../base/codec.js";
 import { LIMITS } from "../../base/limits.js";
 import { asBytes } from "../../transport/handshake.js";
 import { SNAPSHOT_PATH, snapshotRequestCodec } from "../../transport/snapshot-stream.js";
-import type { Core } from "../supervisor.js";
+import type { StateSource } from "./giving.js";
 import { type Copy, copyState, KEEP_ALIVE_MS, refuse, sendCopy } from "./giving.js";
 
 interface Offer {
@@ -18,12 +18,13 @@ const LEASE_MS = 120_000;
 export class Donor {
   readonly #offers = new Map<string, Offer>();
 
-  constructor(private readonly core: Core) {
+  constructor(private readonly source: StateSource) {
+    const { network } = source.replica;
     const serve = (call: ServerWritableStream<Buffer, Buffer>): void => {
-      const peer = core.network.admit(call);
+      const peer = network.admit(call);
       if (peer !== undefined) this.#send(call, peer.id).catch((error) => refuse(call, error));
     };
-    core.network.server.register(SNAPSHOT_PATH, serve, asBytes, asBytes, "serverStream");
+    network.server.register(SNAPSHOT_PATH, serve, asBytes, asBytes, "serverStream");
   }
 
   close(): void {
@@ -39,13 +40,16 @@ export class Donor {
   }
 
   #offer(receiver: string): Offer {
-    const schedule = this.core.run?.driver.schedule;
+    const schedule = this.source.replica.driver?.schedule;
     if (schedule !== undefined && schedule.member(receiver) === undefined) {
       throw new Error(`${receiver} is not a member; run eropsar member add ${receiver}`);
     }
     this.#withdraw(receiver);
     if (this.#offers.size >= LIMITS.members) throw new Error("it is giving too many snapshots");
-    const offer = { copy: copyState(this.core), lease: setTimeout(() => this.#withdraw(receiver), LEASE_MS).unref() };
+    const offer = {
+      copy: copyState(this.source),
+      lease: setTimeout(() => this.#withdraw(receiver), LEASE_MS).unref(),
+    };
     this.#offers.set(receiver, offer);
     return offer;
   }

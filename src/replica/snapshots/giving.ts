@@ -5,9 +5,10 @@ import { Readable, type Writable } from "node:stream";
 import { type ServerWritableStream, status } from "@grpc/grpc-js";
 import { encode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
+import type { LocalReplica } from "../../driver/local-replica.js";
 import { checkpointCodec } from "../../scheduling/codecs.js";
+import type { SqliteLog } from "../../storage/sqlite-log.js";
 import { framesOf, type Manifest, PREPARING_FRAME } from "../../transport/snapshot-stream.js";
-import type { Core } from "../supervisor.js";
 
 export type SnapshotCall = ServerWritableStream<unknown, Buffer>;
 
@@ -20,14 +21,20 @@ export interface Copy {
   discard(): void;
 }
 
+export interface StateSource {
+  readonly replica: LocalReplica;
+  /** Undefined between incarnations. */
+  readonly log: SqliteLog | undefined;
+}
+
 export const KEEP_ALIVE_MS = 1000;
 
-export function copyState({ log, run, network, options }: Core): Copy {
+export function copyState({ log, replica: { incarnation, network, directory } }: StateSource): Copy {
   const checkpoint = log?.checkpoint();
-  const execution = run?.execution;
+  const execution = incarnation?.execution;
   if (!log || !checkpoint || !execution || network.frozen) throw new Error("it has no state to give at the moment");
   const id = randomUUID();
-  const file = join(options.directory.transferFolder, `${id}.db`);
+  const file = join(directory.transferFolder, `${id}.db`);
   // The stored round, which is no lower than any that chose a decision in the stored checkpoint.
   const { round } = log.load();
   const manifest = execution.snapshot(file).then(async ({ position }) => {

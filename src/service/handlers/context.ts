@@ -18,7 +18,7 @@ export interface CallContext {
   effect(name: string, payload?: unknown): string;
 }
 
-export class RunContext implements CallContext {
+export class RunContext {
   readonly now: number;
   readonly clientId: string;
   readonly priority: number;
@@ -41,11 +41,18 @@ export class RunContext implements CallContext {
     return this.#run.signal;
   }
 
-  get effect(): CallContext["effect"] {
-    const run = this.#run;
-    return (name, payload) => {
-      if (run.recordEffect === undefined) throw new RefusedError("effects go with services, not with a processor");
-      return run.recordEffect(run, name, payload);
-    };
+  /** Adds a method of a feature to every context. */
+  static extend(name: string): void {
+    Object.defineProperty(RunContext.prototype, name, {
+      configurable: true,
+      get(this: RunContext) {
+        const run = this.#run;
+        return (...parameters: unknown[]): unknown => {
+          if (!run.callExtension) throw new RefusedError(`context.${name} goes with services, not with a processor`);
+          run.assertLive();
+          return run.callExtension(run, name, parameters);
+        };
+      },
+    });
   }
 }

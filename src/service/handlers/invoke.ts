@@ -3,11 +3,24 @@ import type { Metadata } from "@grpc/grpc-js";
 import { messageOf } from "../../base/errors.js";
 import { RefusedError, type Run } from "../../state/run.js";
 import { type Call, Code, failure } from "../../wire/call.js";
-import type { MethodDefinition } from "../protos.js";
 import { namesNetwork } from "./network-use.js";
 import { hasStatusCode, Response } from "./response.js";
 import { clientStreamingCall, type Exchange, serverStreamingCall, unaryCall } from "./server-calls.js";
 import { warnOnce } from "./stray-errors.js";
+
+export interface MethodDefinition {
+  readonly path: string;
+  readonly originalName?: string;
+  readonly requestStream: boolean;
+  readonly responseStream: boolean;
+  readonly options: { readonly idempotency_level: string };
+  /** The text of its handler calls `fetch` or the like. */
+  readonly namesNetwork?: boolean;
+  requestSerialize(message: unknown): Buffer;
+  requestDeserialize(data: Buffer): unknown;
+  responseSerialize(message: unknown): Buffer;
+  responseDeserialize(data: Buffer): unknown;
+}
 
 export interface Handler {
   readonly definition: MethodDefinition;

@@ -4,7 +4,7 @@ import { Readable, Writable } from "node:stream";
 import { Metadata } from "@grpc/grpc-js/build/src/metadata.js";
 import type { Run } from "../../state/run.js";
 import type { Call } from "../../wire/call.js";
-import { type CallContext, RunContext } from "./context.js";
+import { RunContext } from "./context.js";
 import type { Response } from "./response.js";
 
 export interface Exchange {
@@ -22,7 +22,7 @@ function serverCall<Base extends Emitter>(base: Base) {
     request: unknown;
     #exchange!: Exchange;
     #metadata: Metadata | undefined;
-    #context: CallContext | undefined;
+    #context: RunContext | undefined;
 
     attach(exchange: Exchange, request: unknown): this {
       this.#exchange = exchange;
@@ -38,7 +38,7 @@ function serverCall<Base extends Emitter>(base: Base) {
       return this.#exchange.run.state === "aborted";
     }
 
-    get context(): CallContext {
+    get context(): RunContext {
       this.#context ??= new RunContext(this.#exchange.run, this.#exchange.call.requestId);
       return this.#context;
     }

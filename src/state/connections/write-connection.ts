@@ -1,5 +1,5 @@
 import Database from "better-sqlite3";
-import { assert } from "../../base/assert.js";
+import { assert } from "../../base/errors.js";
 import { isLocalFault } from "../faults.js";
 import { ForeignKeys } from "../guards/foreign-keys.js";
 import { HiddenCounters } from "../guards/hidden-counters.js";
@@ -13,8 +13,8 @@ const SETTLE_RUNS = 16;
 
 /** The one writer: a transaction from commit to commit, with a savepoint for each run that writes. */
 export class WriteConnection extends Connection {
-  /** A run since the last commit has made an effect due. */
-  holdsEffects = false;
+  /** A run since the last commit has written something that the replica acts on once it is committed. */
+  wantsCommit = false;
   readonly #counters: HiddenCounters;
   readonly #keys: ForeignKeys;
   readonly #guards: SchemaGuards;
@@ -107,7 +107,7 @@ export class WriteConnection extends Connection {
     this.#holdsSettledRuns = false;
     this.#rowidIsZero = false;
     this.#checkpoints = [];
-    this.holdsEffects = false;
+    this.wantsCommit = false;
   }
 
   /** Lets our own code write as part of the run. */

@@ -1,28 +1,28 @@
 import { rmSync } from "node:fs";
 import { parentPort } from "node:worker_threads";
 import Database from "better-sqlite3";
-import { packError } from "../packed-errors.js";
+import { packError } from "../faults.js";
 import { checkPages, namingFile, openForReading, readMeta } from "../state-file.js";
 import { digestOf } from "./digest.js";
-import { type ChoreAnswer, type ChoreOrder, type ChoreResult, PINNED, STOP } from "./scanner.js";
+import { PINNED, type ScanAnswer, type ScanOrder, type ScanResult, STOP } from "./scanner.js";
 
 const PAGES_PER_STEP = 1000;
 
-async function perform({ chore, flags }: ChoreOrder): Promise<ChoreResult> {
+async function perform({ scan, flags }: ScanOrder): Promise<ScanResult> {
   const checkStop = (): void => {
     if (Atomics.load(flags, STOP) === 1) throw new Error("the execution is closed");
   };
-  const native = openForReading(chore.file);
+  const native = openForReading(scan.file);
   try {
     native.pragma("cache_size = -1000");
     native.exec("BEGIN");
     const { position } = readMeta(native);
     parentPort?.postMessage(PINNED);
-    if (chore.type === "check") checkPages(native);
-    if (chore.type === "snapshot") await copy(native, chore.toFile, checkStop);
-    return { position, digest: chore.type === "digest" ? digestOf(native, checkStop) : "" };
+    if (scan.type === "check") checkPages(native);
+    if (scan.type === "snapshot") await copy(native, scan.toFile, checkStop);
+    return { position, digest: scan.type === "digest" ? digestOf(native, checkStop) : "" };
   } catch (error) {
-    throw namingFile(chore.file, error);
+    throw namingFile(scan.file, error);
   } finally {
     native.close();
   }
@@ -51,8 +51,8 @@ async function copy(native: Database.Database, toFile: string, checkStop: () => 
   }
 }
 
-parentPort?.on("message", async (order: ChoreOrder) => {
-  const answer: ChoreAnswer = await perform(order).then(
+parentPort?.on("message", async (order: ScanOrder) => {
+  const answer: ScanAnswer = await perform(order).then(
     (result) => ({ result }),
     (error) => ({ error: packError(error) }),
   );

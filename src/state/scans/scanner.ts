@@ -1,46 +1,46 @@
 import { Worker } from "node:worker_threads";
 import { packagePath } from "../../base/package-path.js";
-import { type PackedError, unpackError } from "../packed-errors.js";
+import { type PackedError, unpackError } from "../faults.js";
 
 /** Work that reads a whole state file. */
-export type Chore =
+export type Scan =
   | { readonly type: "digest"; readonly file: string }
   | { readonly type: "check"; readonly file: string }
   | { readonly type: "snapshot"; readonly file: string; readonly toFile: string };
 
-export interface ChoreResult {
+export interface ScanResult {
   readonly position: number;
   /** Empty unless it was asked for. */
   readonly digest: string;
 }
 
-export interface ChoreOrder {
-  readonly chore: Chore;
+export interface ScanOrder {
+  readonly scan: Scan;
   /** Shared, with the cell STOP. */
   readonly flags: Int32Array;
 }
 
-export type ChoreAnswer = { readonly result: ChoreResult } | { readonly error: PackedError };
+export type ScanAnswer = { readonly result: ScanResult } | { readonly error: PackedError };
 
-/** The message of a chore that holds its read transaction, so that a later commit cannot change what it sees. */
+/** The message of a scan that holds its read transaction, so that a later commit cannot change what it sees. */
 export const PINNED = "pinned";
 export const STOP = 0;
 const IDLE_MS = 120_000;
 
-/** Runs each chore on a thread of its own, and keeps one thread for the next. */
-export class Chores {
+/** Runs each scan on a thread of its own, and keeps one thread for the next. */
+export class Scanner {
   readonly #busy = new Map<Int32Array, Promise<unknown>>();
   #idle: { worker: Worker; timer: NodeJS.Timeout } | undefined;
   #closed = false;
 
-  run(chore: Chore, onPinned?: () => void): Promise<ChoreResult> {
+  run(scan: Scan, onPinned?: () => void): Promise<ScanResult> {
     if (this.#closed) return Promise.reject(new Error("the execution is closed"));
     const worker = this.#takeIdle() ?? startWorker();
     const flags = new Int32Array(new SharedArrayBuffer(4));
-    const answered = new Promise<ChoreAnswer>((resolve, reject) => {
+    const answered = new Promise<ScanAnswer>((resolve, reject) => {
       worker.on("message", (message) => (message === PINNED ? onPinned?.() : resolve(message)));
       worker.once("error", reject).ref();
-      worker.postMessage({ chore, flags } satisfies ChoreOrder);
+      worker.postMessage({ scan, flags } satisfies ScanOrder);
     });
     const result = answered
       .finally(() => this.#busy.delete(flags))

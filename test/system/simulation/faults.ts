@@ -85,7 +85,7 @@ export const FAULTS = {
     const newcomer = world.addReplica(id, [...world.members.map((member) => member.id), id], false);
     // It is started once it is a member, as an operator would.
     newcomer.unborn = true;
-    via.driver.seat.change({ type: "add", ...addressOf(id) }, () => {
+    via.driver.membership.change({ type: "add", ...addressOf(id) }, () => {
       newcomer.unborn = false;
       newcomer.start();
       world.mark("member added");
@@ -98,7 +98,10 @@ export const FAULTS = {
     if (!via.driver?.session.open || votersToStay(world) <= (world.hasWiped ? 3 : 1)) return;
     if (!world.members.every(isWhole)) return;
     leaver.leaving = true;
-    via.driver.seat.change({ type: "remove", id: leaver.id }, (refusal) => refusal ?? world.mark("member removed"));
+    via.driver.membership.change(
+      { type: "remove", id: leaver.id },
+      (refusal) => refusal ?? world.mark("member removed"),
+    );
   },
 };
 

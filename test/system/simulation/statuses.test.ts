@@ -93,7 +93,7 @@ describe("a ticket", () => {
     const keys = [crc32(replyKey("", ticket.requestId))];
     world.run(1);
     c.driver.session.submit({ priority: 0, seal: () => ({ type: "fence", keys }) });
-    c.driver.seat.change({ type: "remove", id: "c" }, () => {});
+    c.driver.membership.change({ type: "remove", id: "c" }, () => {});
     world.run(1000);
     expect([world.checker.gep, fateOf(ticket.refusal)]).toEqual([2, "unknown"]);
   });

@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import { onTestFinished } from "vitest";
-import { Bench } from "../support/executor-bench.js";
-import { scratchFolder } from "../support/scratch.js";
+import { Bench } from "./executor-bench.js";
+import { scratchFolder } from "./scratch.js";
 
-export { LAB, MODES, TIME } from "../support/executor-bench.js";
+export { LAB, MODES, TIME } from "./executor-bench.js";
 
 /** A bench that is closed when the running test ends. */
 export async function startBench(options = {}) {

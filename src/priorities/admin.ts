@@ -1,0 +1,47 @@
+import { LIMITS } from "../base/limits.js";
+import type { LocalReplica } from "../driver/local-replica.js";
+import type { AdminHandlers } from "../wire/admin.js";
+import { AdminError, positionOf } from "../wire/admin.js";
+import { Code } from "../wire/call.js";
+import type { ClientPriorities } from "./client-priorities.js";
+import { prioritiesCall } from "./table.js";
+export interface PriorityRow {
+  readonly client: string;
+  readonly priority: number;
+}
+
+export interface PriorityChange {
+  readonly set: readonly PriorityRow[];
+  readonly unset: readonly string[];
+  readonly replace: boolean;
+}
+
+declare module "../wire/admin.js" {
+  interface AdminMethods {
+    GetPriorities: [{ readonly client?: string }, { readonly rows: readonly PriorityRow[] }];
+    ChangePriorities: [PriorityChange, Position];
+  }
+}
+
+export function prioritiesAdmin(replica: LocalReplica, priorities: ClientPriorities): Partial<AdminHandlers> {
+  return {
+    async GetPriorities({ client }, timeoutMs) {
+      const { db } = await replica.currentState(timeoutMs);
+      if (client !== undefined) return { rows: [{ client, priority: priorities.of(client) }] };
+      return { rows: db.prepare<[], PriorityRow>("SELECT client, priority FROM _eropsar_priorities").all() };
+    },
+
+    ChangePriorities({ set, unset, replace }, timeoutMs) {
+      const misfit = set.find(({ client }) => client === "" || Buffer.byteLength(client) > LIMITS.idBytes);
+      if (misfit) throw new AdminError(Code.invalidArgument, `a client id has 1 to ${LIMITS.idBytes} bytes`);
+      const call = prioritiesCall({ set: set.map(({ client, priority }) => [client, priority]), unset, replace });
+      if ((call.messages[0]?.length ?? 0) > LIMITS.requestBytes) {
+        throw new AdminError(
+          Code.resourceExhausted,
+          `one change of priorities has at most ${LIMITS.requestBytes} bytes`,
+        );
+      }
+      return replica.order(call, { timeoutMs }).then(positionOf);
+    },
+  };
+}

@@ -1,0 +1,28 @@
+import { packagePath } from "../base/package-path.js";
+import type { Config } from "../config/schema.js";
+import type { Feature } from "../server/feature.js";
+import type { DryRunOptions, Inspect } from "../service/dry-run.js";
+import type { Service } from "../service/load-service.js";
+import { loadServiceWith } from "../service/load-service.js";
+import type { ServiceModule } from "../service/module.js";
+import * as features from "./features.js";
+
+export const FEATURES: { readonly path: string; readonly all: readonly Feature[] } = {
+  path: packagePath("dist/replica/features.js"),
+  all: Object.values(features),
+};
+
+/** Loads a service module with every feature, and with a configuration, checks the two against each other. */
+export async function loadService(
+  source: string | ServiceModule,
+  options: DryRunOptions & { readonly config?: Config } = {},
+): Promise<Service> {
+  const { config } = options;
+  if (config === undefined) return loadServiceWith(FEATURES, source, options);
+  const inspect: Inspect = (db) => {
+    for (const feature of FEATURES.all) feature.inspect?.(config, db);
+  };
+  const service = await loadServiceWith(FEATURES, source, { ...options, inspect });
+  const added = FEATURES.all.flatMap((feature) => feature.methods?.(config, service.module) ?? []);
+  return { ...service, methods: [...service.methods, ...added] };
+}
