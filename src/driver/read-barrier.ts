@@ -39,22 +39,23 @@ export class ReadBarrier {
   step(now: number): void {
     if (this.#probe) this.#advance(this.#probe, now);
     if (this.#probe || this.#waiting.length === 0 || !this.context.session.open) return;
-    const { consensus, schedule, settings } = this.context;
-    const logged = new Map(consensus.voting ? [[settings.self.id, consensus.logged]] : []);
-    const { members } = schedule;
-    this.#probe = { number: ++this.#probes, members, logged, waiting: this.#waiting, retryAt: now, target: undefined };
+    const { members } = this.context.schedule;
+    const [number, waiting] = [++this.#probes, this.#waiting];
+    this.#probe = { number, members, logged: new Map(), waiting, retryAt: now, target: undefined };
     this.#waiting = [];
     this.#advance(this.#probe, now);
   }
 
   #advance(probe: Probe, now: number): void {
-    const { consensus, outbox, schedule, session } = this.context;
+    const { consensus, outbox, schedule, session, settings } = this.context;
     if (probe.members !== schedule.members) {
       // A majority of the old members may know nothing of what the new ones decided.
       this.#waiting = [...probe.waiting, ...this.#waiting];
       this.#probe = undefined;
       return;
     }
+    // Each time, since a replica that was repaired may get its vote back only now.
+    if (consensus.voting) probe.logged.set(settings.self.id, consensus.logged);
     if (probe.target === undefined && schedule.roster.isMajority(({ id }) => probe.logged.has(id))) {
       probe.target = Math.max(...probe.logged.values());
       probe.retryAt = now + RESEND_MS;

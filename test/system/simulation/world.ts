@@ -95,6 +95,11 @@ export class World {
         ready,
         open: session.open,
         lep: scheduler.lep,
+        verified: scheduler.verified,
+        committed: scheduler.committed,
+        differs: scheduler.differs,
+        lagging: driver.pace.lagging,
+        coordinator: consensus.coordinator,
         gep: schedule.history.gep,
         end: schedule.history.end,
       };
