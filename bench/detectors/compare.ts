@@ -3,7 +3,7 @@ import { writeFileSync } from "node:fs";
 import { parseArgs } from "node:util";
 import { packagePath } from "../../src/base/package-path.js";
 import { wholeNumber } from "../../src/cli/command.js";
-import { qualitiesText } from "../../src/cli/commands/monitor-text.js";
+import { qualitiesText } from "../../src/cli/commands/monitor.js";
 import { DETECTOR_KINDS } from "../../src/config/detector.js";
 import { drawChart } from "./chart.js";
 import { replay } from "./replay.js";

@@ -1,9 +1,8 @@
 // Real kills, pauses and partitions against three agents: npm run bench:faults -- [FAULTS] [SEED]
 import { loadavg } from "node:os";
 import { formatTable, wholeNumber } from "../../src/cli/command.js";
-import { monotonicMs } from "../../src/monitor/clock.js";
 import { hostBoundMs } from "../../src/monitor/domain/domain.js";
-import { isRunning, signalProcess } from "../../src/monitor/processes.js";
+import { isRunning, monotonicMs, signalProcess } from "../../src/monitor/processes.js";
 import { seeded } from "../../test/detection/seeded.js";
 import { LocalDomain } from "../../test/monitor/local-domain.js";
 import { sleep } from "../../test/support/wait.js";

@@ -8,7 +8,7 @@ import { type AddressInfo, createServer } from "node:net";
 import { availableParallelism } from "node:os";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
-import { monotonicMs } from "../../src/monitor/clock.js";
+import { monotonicMs } from "../../src/monitor/processes.js";
 import { PERIOD_MS, TRACE_HEADER } from "./traces.js";
 
 const [file, seconds = "120", extra = String(availableParallelism())] = process.argv.slice(2);

@@ -5,7 +5,7 @@ import { cpus, loadavg } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import Database from "better-sqlite3";
-import { verify } from "../../src/replica/admin/verify.js";
+import { verify } from "../../src/replica/admin/client.js";
 import { Cluster, call, newReplica } from "../../test/support/cluster.js";
 import { sleep, until } from "../../test/support/wait.js";
 

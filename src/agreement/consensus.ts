@@ -7,7 +7,7 @@ import type { Accepted, Body, Echo, Message, Progress, Status, Stored } from "./
 import { Peers } from "./peers.js";
 import { type Outputs, resendMs, type Surroundings } from "./surroundings.js";
 
-export interface ConsensusOptions<Estimate, Value> {
+interface ConsensusOptions<Estimate, Value> {
   readonly agreement: Agreement<Estimate, Value>;
   readonly around: Surroundings;
   readonly outputs: Outputs<Estimate, Value>;

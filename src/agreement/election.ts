@@ -2,7 +2,7 @@ import type { Peers } from "./peers.js";
 import { nextRoundOf, type Voter } from "./roster.js";
 import type { Surroundings } from "./surroundings.js";
 
-export interface OwnState {
+interface OwnState {
   readonly round: number;
   readonly decided: number;
   readonly coordinating: boolean;

@@ -57,6 +57,16 @@ export function decode<T>(codec: Codec<T>, data: Uint8Array): T {
   return value;
 }
 
+/** Undefined for bytes that are not of this kind, as those of another release may be. */
+export function tryDecode<T>(codec: Codec<T>, data: Uint8Array): T | undefined {
+  try {
+    return decode(codec, data);
+  } catch (error) {
+    if (error instanceof DecodeError) return undefined;
+    throw error;
+  }
+}
+
 /** A whole number from 0 to 2^53 - 1, seven bits to a byte. */
 export const uint: Codec<number> = {
   write(out, value) {

@@ -1,14 +1,18 @@
+import { constants } from "node:os";
 import { type Command, InvalidArgumentError, Option } from "commander";
 
 export const EXIT_FAILURE = 1;
 export const EXIT_USAGE = 2;
 
-export interface ConfigOptions {
+/** What `withConfig` and `withJson` give a command. */
+export interface Flags {
   readonly config: string;
+  readonly json?: boolean;
 }
 
-export interface JsonOptions {
-  readonly json?: boolean;
+export interface Subcommand extends Command {
+  withConfig(): this;
+  withJson(): this;
 }
 
 /** Adds a command under `parent`. Its help ends with the examples, each a whole command line. */
@@ -17,26 +21,19 @@ export function addCommand(
   usage: string,
   summary: string,
   ...examples: [string, ...string[]]
-): Command {
+): Subcommand {
   const lines = examples.map((example) => `  $ ${example}`).join("\n");
-  return parent
-    .command(usage)
-    .description(summary)
-    .addHelpText("after", `\nExample${examples.length > 1 ? "s" : ""}:\n${lines}`);
-}
-
-export function configOption(): Option {
-  return new Option("-c, --config <file>", "the cluster's configuration")
-    .env("EROPSAR_CONFIG")
-    .default("./eropsar.yaml");
-}
-
-export function jsonOption(): Option {
-  return new Option("--json", "print JSON");
+  const help = `\nExample${examples.length > 1 ? "s" : ""}:\n${lines}`;
+  const config = new Option("-c, --config <file>", "the cluster's configuration").env("EROPSAR_CONFIG");
+  const command: Subcommand = Object.assign(parent.command(usage).description(summary).addHelpText("after", help), {
+    withConfig: () => command.addOption(config.default("./eropsar.yaml")),
+    withJson: () => command.option("--json", "print JSON"),
+  });
+  return command;
 }
 
 /** Prints `data` as JSON under --json, and otherwise what `asText` makes of it. */
-export function print<T>(options: JsonOptions, data: T, asText: (data: T) => string): void {
+export function print<T>(options: Pick<Flags, "json">, data: T, asText: (data: T) => string): void {
   process.stdout.write(`${options.json ? JSON.stringify(data, null, 2) : asText(data)}\n`);
 }
 
@@ -60,4 +57,20 @@ export function wholeNumber(min: number, max: number = Number.MAX_SAFE_INTEGER):
     const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
     throw new InvalidArgumentError(`Use a whole number ${range}.`);
   };
+}
+
+/** Aborts on the first Ctrl-C or SIGTERM, so that a command can end in order. The second ends it at once. */
+export function interruption(): AbortSignal {
+  const controller = new AbortController();
+  for (const name of ["SIGINT", "SIGTERM"] as const) {
+    process.on(name, () => {
+      if (controller.signal.aborted) process.exit(128 + constants.signals[name]);
+      controller.abort(`stopped by ${name}`);
+    });
+  }
+  return controller.signal;
+}
+
+export function aborted(signal: AbortSignal): Promise<void> {
+  return new Promise((resolve) => (signal.aborted ? resolve() : signal.addEventListener("abort", () => resolve())));
 }

@@ -6,10 +6,9 @@ import { type Config, listenAddressOf, loadConfig } from "../config/config.js";
 import { sourceStamp, stripTypes, typeScriptProjectOf } from "../service/project-build.js";
 import { LocalCluster, servableConfig } from "../testing/local-cluster.js";
 import { canListen } from "../testing/temporary-config.js";
-import { type ConfigOptions, formatTable, printable } from "./command.js";
-import { aborted, interruption } from "./signals.js";
+import { aborted, type Flags, formatTable, interruption, printable } from "./command.js";
 
-export interface DevOptions extends ConfigOptions {
+export interface DevOptions extends Flags {
   readonly build: boolean;
 }
 

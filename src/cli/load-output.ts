@@ -6,13 +6,11 @@ import { htmlReport } from "../load/report/html.js";
 import { headlineOf, tablesOf, warningsOf } from "../load/report/tables.js";
 import type { Results } from "../load/results.js";
 import type { Audience } from "../load/session.js";
-import type { JsonOptions } from "./command.js";
-import { EXIT_FAILURE, formatTable, print, printable } from "./command.js";
-import { interruption } from "./signals.js";
+import { EXIT_FAILURE, type Flags, formatTable, interruption, print, printable } from "./command.js";
 
 const PRINT_EVERY_MS = 900;
 
-export interface OutputOptions extends JsonOptions {
+export interface OutputOptions extends Flags {
   readonly report?: string[];
 }
 

@@ -24,7 +24,7 @@ const COMMANDS = new Map<string, CommandFile>([
   ["sql", () => import("./commands/sql.js")],
   ["effects", () => import("./commands/effects.js")],
   ["freeze", () => import("./commands/freeze.js")],
-  ["unfreeze", () => import("./commands/unfreeze.js")],
+  ["unfreeze", () => import("./commands/freeze.js")],
   ["member", () => import("./commands/member.js")],
   ["backup", () => import("./commands/backup.js")],
   ["restore", () => import("./commands/restore.js")],
@@ -43,7 +43,8 @@ async function run(args: readonly string[]): Promise<void> {
     .addHelpText("after", "\nExample:\n  $ eropsar demo")
     .exitOverride();
   const named = COMMANDS.get(args[0] ?? "");
-  for (const load of named ? [named] : COMMANDS.values()) (await load()).register(program);
+  const files = await Promise.all((named ? [named] : [...COMMANDS.values()]).map((load) => load()));
+  for (const file of new Set(files)) file.register(program);
   await program.parseAsync(args, { from: "user" });
 }
 

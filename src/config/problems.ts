@@ -1,3 +1,4 @@
+import { distance } from "fastest-levenshtein";
 import { z } from "zod";
 import { UserError } from "../base/errors.js";
 
@@ -87,22 +88,9 @@ export function suggest(word: string, known: readonly string[]): string {
   const [best] = known
     .map((candidate) => {
       const partial = typed.length >= 3 && (plain(candidate).startsWith(typed) || plain(candidate).endsWith(typed));
-      return { candidate, distance: Math.min(editDistance(typed, plain(candidate)), partial ? 1.5 : 99) };
+      return { candidate, distance: Math.min(distance(typed, plain(candidate)), partial ? 1.5 : 99) };
     })
     .sort((a, b) => a.distance - b.distance);
   const close = best !== undefined && best.distance <= Math.min(2, typed.length / 2);
   return close ? `did you mean "${best.candidate}"?` : `use one of ${known.join(", ")}`;
-}
-
-function editDistance(from: string, to: string): number {
-  let row = Array.from({ length: to.length + 1 }, (_, index) => index);
-  for (let i = 0; i < from.length; i++) {
-    const next = [i + 1];
-    for (let j = 0; j < to.length; j++) {
-      const replace = Number(row[j]) + (from[i] === to[j] ? 0 : 1);
-      next.push(Math.min(replace, Number(row[j + 1]) + 1, Number(next[j]) + 1));
-    }
-    row = next;
-  }
-  return Number(row[to.length]);
 }

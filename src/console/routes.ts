@@ -2,16 +2,16 @@ import { existsSync, readdirSync } from "node:fs";
 import { readFile } from "node:fs/promises";
 import { extname, join } from "node:path";
 import { packagePath } from "../base/package-path.js";
+import type { Monitor } from "../monitor/api.js";
 import { adminTokenFile } from "../replica/admin/token.js";
 import type { RunningReplica } from "../replica/running-replica.js";
 import { conditionOf } from "../telemetry/condition.js";
 import { startMetrics } from "../telemetry/metrics.js";
 import type { Access, Level } from "./access.js";
 import { type Exchange, readJson, send, sendJson, sendText } from "./http.js";
-import { Feed } from "./live/feed.js";
 import { startReporter } from "./live/reporter.js";
-import { monitorViewer } from "./monitor.js";
-import type { Session } from "./page/frames.js";
+import { Feed } from "./live/watch.js";
+import type { MonitorView, Session } from "./page/frames.js";
 import { changePriority, listPriorities } from "./priorities.js";
 
 interface Route {
@@ -76,4 +76,31 @@ export function routesOf(replica: RunningReplica, access: Access): Routes {
     }
   }
   return routes;
+}
+
+/** Returns how to ask the agent that the configuration names. Viewers who ask at the same time share one call. */
+export function monitorViewer(replica: RunningReplica): () => Promise<MonitorView> {
+  const { config, self } = replica;
+  const socket = config.detector.agentSocket?.replaceAll("{id}", () => self.id);
+  if (socket === undefined) return async () => ({ type: "none" });
+  let agent: Promise<Monitor> | undefined;
+  let pending: Promise<MonitorView> | undefined;
+  replica.onClose(async () => (await agent)?.close());
+
+  const look = async (): Promise<MonitorView> => {
+    agent ??= import("../monitor/client.js").then(({ connectAgent }) => connectAgent(socket));
+    try {
+      // Notified entities are left out: their commands may hold secrets.
+      const { id, holdsLease, suspects, entities, targets } = await (await agent).status();
+      return { type: "agent", id, holdsLease, suspects, entities, targets };
+    } catch {
+      return { type: "unreachable" };
+    } finally {
+      pending = undefined;
+    }
+  };
+  return () => {
+    pending ??= look();
+    return pending;
+  };
 }

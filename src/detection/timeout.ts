@@ -1,6 +1,5 @@
 import { MARGIN_NAMES, PREDICTOR_NAMES } from "../config/detector.js";
-import { type Margin, margins } from "./margins.js";
-import { type Predictor, predictors, windowedMean } from "./predictors.js";
+import { type Margin, margins, type Predictor, predictors, windowedMean } from "./predictors.js";
 import { Window } from "./window.js";
 
 /**

@@ -7,11 +7,11 @@ import type { Applied } from "../scheduling/schedule.js";
 import type { Released } from "../scheduling/scheduler.js";
 import type { Parcel } from "../scheduling/session.js";
 import { Undecided } from "../scheduling/undecided.js";
-import { methodOf, type Outcome, type Reply, replyCodec, success } from "../wire/call.js";
-import type { Context } from "./context.js";
+import { methodOf, type Outcome, type Reply, replyCodec, success, unplaced } from "../wire/call.js";
 import { Deadlines } from "./deadlines.js";
 import type { PositionedReply } from "./peer-message.js";
-import { disputed, explained, FENCED, NO_MAJORITY_REPLY, REMOVED, stopping, timedOut, unplaced } from "./refusals.js";
+import type { Context } from "./ports.js";
+import { disputed, explained, FENCED, NO_MAJORITY_REPLY, REMOVED, stopping, timedOut } from "./refusals.js";
 import { keyOfRequest } from "./tickets.js";
 
 /** Where a call spent its time, as its entry replica saw it. A moment that never came is undefined. */

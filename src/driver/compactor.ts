@@ -1,7 +1,7 @@
 import { type Decision, payloadBytes } from "../scheduling/decision.js";
 import type { Checkpoint } from "../scheduling/schedule.js";
 import type { Log } from "../storage/log.js";
-import type { Context } from "./context.js";
+import type { Context } from "./ports.js";
 
 /** What a decision and a submission cost to keep and to replay, beyond their payload. */
 const DECISION_BYTES = 1024;

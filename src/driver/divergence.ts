@@ -2,9 +2,8 @@ import { crc32 } from "node:zlib";
 import type { Applied } from "../scheduling/schedule.js";
 import type { Mismatch, Released } from "../scheduling/scheduler.js";
 import { methodOf } from "../wire/call.js";
-import type { Context } from "./context.js";
 import type { Pace } from "./pace.js";
-import type { Difference } from "./ports.js";
+import type { Context, Difference } from "./ports.js";
 
 /** Replicas further apart than this compare their states only. */
 const COMPARED_REPLIES = 16_384;

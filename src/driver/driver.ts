@@ -15,24 +15,22 @@ import { firstCheckpoint, Schedule } from "../scheduling/schedule.js";
 import { Scheduler } from "../scheduling/scheduler.js";
 import { Session } from "../scheduling/session.js";
 import type { Log } from "../storage/log.js";
-import { AwakeClock } from "./awake-clock.js";
 import { Calls } from "./calls.js";
 import { Compactor } from "./compactor.js";
-import type { Context } from "./context.js";
 import { Divergence } from "./divergence.js";
 import { ExecutorFeed } from "./executor-feed.js";
-import { Heartbeats } from "./heartbeats.js";
+import { AwakeClock, Heartbeats } from "./heartbeats.js";
 import { Outbox } from "./outbox.js";
 import { OwnMembership } from "./own-membership.js";
 import { PACE_CHANNEL, Pace } from "./pace.js";
 import type { Heartbeat, PeerMessage } from "./peer-message.js";
-import type { DriverSettings, Halt, Host } from "./ports.js";
+import type { Context, DriverSettings, Halt, Host } from "./ports.js";
 import { ReadBarrier } from "./read-barrier.js";
 import { Reads } from "./reads.js";
 import { RecentReplies } from "./recent-replies.js";
 import { Tickets } from "./tickets.js";
 
-export interface DriverParts {
+interface DriverParts {
   readonly settings: DriverSettings;
   readonly host: Host;
   readonly log: Log;

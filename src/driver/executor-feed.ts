@@ -2,7 +2,7 @@ import type { Command, ExecutorLink, Job, Report, RequestName } from "../executi
 import { ADMIN_PRIORITY, type Submission } from "../scheduling/decision.js";
 import type { Entry } from "../scheduling/history.js";
 import type { Scheduler } from "../scheduling/scheduler.js";
-import type { Context } from "./context.js";
+import type { Context } from "./ports.js";
 
 export type Recalled = Extract<Report, { type: "recalled" }>;
 

@@ -1,6 +1,6 @@
 import type { Status } from "../agreement/messages.js";
-import type { Context } from "./context.js";
 import type { Heartbeat } from "./peer-message.js";
+import type { Context } from "./ports.js";
 
 /** A disk that takes this long over one sync cannot serve a coordinator. */
 const DISK_STALL_MS = 1000;
@@ -78,4 +78,23 @@ function differs(status: Status, last: Status | undefined): boolean {
     status.voting !== last.voting ||
     status.fit !== last.fit
   );
+}
+
+/** A longer gap between two readings means that this process was not running. */
+const LONGEST_GAP_MS = 100;
+
+/** The detector's time. It leaves out this process's own pauses, during which no peer could have been heard. */
+export class AwakeClock {
+  #lastRead: number;
+  #pausedMs = 0;
+
+  constructor(now: number) {
+    this.#lastRead = now;
+  }
+
+  read(now: number): number {
+    this.#pausedMs += Math.max(0, now - this.#lastRead - LONGEST_GAP_MS);
+    this.#lastRead = now;
+    return now - this.#pausedMs;
+  }
 }

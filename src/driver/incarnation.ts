@@ -16,7 +16,7 @@ import type { PeerMessage } from "./peer-message.js";
 import type { DriverEvent, DriverSettings, Halt, Host } from "./ports.js";
 import { Stepper } from "./stepper.js";
 
-export interface IncarnationParts {
+interface IncarnationParts {
   readonly settings: DriverSettings;
   readonly service: Service;
   readonly isolated: boolean;

@@ -2,22 +2,20 @@ import { EventEmitter } from "node:events";
 import type { Logger } from "pino";
 import { encode } from "../base/codec.js";
 import type { Config, ReplicaConfig } from "../config/schema.js";
-import type { Request } from "../scheduling/decision.js";
-import { ADMIN_PRIORITY, BACKGROUND_PRIORITY } from "../scheduling/decision.js";
+import { ADMIN_PRIORITY, BACKGROUND_PRIORITY, type Request } from "../scheduling/decision.js";
 import type { Service } from "../service/load-service.js";
 import type { StateView } from "../state/state-view.js";
 import type { DataDirectory } from "../storage/data-directory.js";
 import { PeerNetwork } from "../transport/peer-network.js";
 import type { Tls } from "../transport/tls.js";
 import { AdminError, positionOf } from "../wire/admin.js";
-import type { Call, Outcome, Reply } from "../wire/call.js";
-import { Code, callCodec, success } from "../wire/call.js";
+import { type Call, Code, callCodec, type Reply, success, unplaced } from "../wire/call.js";
 import type { Driver } from "./driver.js";
 import type { Incarnation } from "./incarnation.js";
-import type { PeerMessage } from "./peer-message.js";
-import { peerMessageCodec } from "./peer-message.js";
+import { type PeerMessage, peerMessageCodec } from "./peer-message.js";
 import type { DriverEvent } from "./ports.js";
-import { stopping, unplaced } from "./refusals.js";
+import type { ReadOptions } from "./reads.js";
+import { stopping } from "./refusals.js";
 
 export interface ReplicaParts {
   readonly config: Config;
@@ -28,7 +26,7 @@ export interface ReplicaParts {
   readonly logger: Logger;
 }
 
-export interface ReplicaEvents {
+interface ReplicaEvents {
   /** One has begun, or with undefined, has ended. */
   incarnation: [incarnation: Incarnation | undefined];
   /** Listeners run inside the driver: they must be quick, and what they throw stops the replica. */
@@ -128,11 +126,9 @@ export class LocalReplica extends EventEmitter<ReplicaEvents> implements Replica
       body: encode(callCodec, call),
       ...fields,
     };
-    return new Promise((resolve) => {
-      const { driver } = this;
-      if (driver === undefined || driver.ended) resolve(unplaced(stopping("not-run"), request.priority));
-      else driver.calls.order(request, { graceMs: GRACE_MS, await: "reply" }, resolve);
-    });
+    return this.#ask(request.priority, ({ calls }, answer) =>
+      calls.order(request, { graceMs: GRACE_MS, await: "reply" }, answer),
+    );
   }
 
   /** It waits behind every caller, and interrupts one only if the group has been busy for `promoteAfterMs`. */
@@ -142,15 +138,11 @@ export class LocalReplica extends EventEmitter<ReplicaEvents> implements Replica
 
   /** Resolves once `state` holds everything that any replica had answered before this call. Never rejects. */
   catchUp(timeoutMs: number, priority: number = ADMIN_PRIORITY): Promise<Reply> {
-    return new Promise((resolve) => {
-      const { driver } = this;
-      if (driver === undefined || driver.ended) return resolve(unplaced(stopping("not-run"), priority));
-      const run = (done: (outcome: Outcome) => void): (() => void) => {
-        done(success());
-        return () => {};
-      };
-      driver.reads.read({ priority, timeoutMs, run }, resolve);
-    });
+    const run: ReadOptions["run"] = (done) => {
+      done(success());
+      return () => {};
+    };
+    return this.#ask(priority, ({ reads }, answer) => reads.read({ priority, timeoutMs, run }, answer));
   }
 
   /** For an admin call: the state, caught up. */
@@ -158,6 +150,13 @@ export class LocalReplica extends EventEmitter<ReplicaEvents> implements Replica
     positionOf(await this.catchUp(timeoutMs));
     if (this.state !== undefined) return this.state;
     throw new AdminError(Code.unavailable, "the replica is repairing itself");
+  }
+
+  async #ask(priority: number, ask: (driver: Driver, answer: (reply: Reply) => void) => void): Promise<Reply> {
+    const { driver } = this;
+    return driver?.ended === false
+      ? new Promise((answer) => ask(driver, answer))
+      : unplaced(stopping("not-run"), priority);
   }
 
   #received(from: string, unscreened: readonly PeerMessage[]): void {

@@ -1,6 +1,8 @@
+import type { StoreRecord } from "../agreement/messages.js";
+import type { Decision } from "../scheduling/decision.js";
 import type { Log } from "../storage/log.js";
-import type { LogRecord } from "./ports.js";
 
+type LogRecord = StoreRecord<Decision>;
 type Action = () => void;
 
 /**

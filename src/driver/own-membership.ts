@@ -1,6 +1,6 @@
 import { ADMIN_PRIORITY, type MembershipChange } from "../scheduling/decision.js";
 import type { Applied } from "../scheduling/schedule.js";
-import type { Context } from "./context.js";
+import type { Context } from "./ports.js";
 
 /** The decision that adds a replica may be a moment behind the replica. */
 const STRANGER_MS = 2000;

@@ -1,12 +1,12 @@
-import { bool, DecodeError, decode, encode, struct, uint } from "../base/codec.js";
-import type { Context } from "./context.js";
+import { bool, encode, struct, tryDecode, uint } from "../base/codec.js";
+import type { Context } from "./ports.js";
 import type { ReadBarrier } from "./read-barrier.js";
 
 /** An extension, which the first release ignores. */
 export const PACE_CHANNEL = "pace";
 
 /** How a replica's executor is doing. One that is in trouble tells its peers, and they answer with their own. */
-export interface Standing {
+interface Standing {
   readonly verified: number;
   readonly committed: number;
   readonly lagging: boolean;
@@ -92,7 +92,7 @@ export class Pace {
   }
 
   received(from: string, data: Buffer, now: number): void {
-    const standing = this.context.schedule.member(from) && standingIn(data);
+    const standing = this.context.schedule.member(from) && tryDecode(standingCodec, data);
     if (standing === undefined) return;
     this.#peers.set(from, { ...standing, until: now + this.believedMs });
     if (isTroubled(standing) && !this.#troubled) this.context.send(from, this.#message());
@@ -155,13 +155,4 @@ export class Pace {
 
 function isTroubled({ lagging, differs }: Standing): boolean {
   return lagging || differs;
-}
-
-function standingIn(data: Buffer): Standing | undefined {
-  try {
-    return decode(standingCodec, data);
-  } catch (error) {
-    if (error instanceof DecodeError) return undefined;
-    throw error;
-  }
 }

@@ -1,9 +1,11 @@
-import type { StoreRecord } from "../agreement/messages.js";
+import type { Consensus } from "../agreement/consensus.js";
 import type { Report } from "../execution/executor/protocol.js";
-import type { Address, Decision, Release, Rules } from "../scheduling/decision.js";
+import type { Address, Decision, Estimate, Release, Rules } from "../scheduling/decision.js";
 import type { Entry } from "../scheduling/history.js";
-import type { Applied } from "../scheduling/schedule.js";
-import type { Mismatch, Released } from "../scheduling/scheduler.js";
+import type { Applied, Schedule } from "../scheduling/schedule.js";
+import type { Mismatch, Released, Scheduler } from "../scheduling/scheduler.js";
+import type { Session } from "../scheduling/session.js";
+import type { Outbox } from "./outbox.js";
 import type { PeerMessage } from "./peer-message.js";
 
 /** Why a driver has ended. Its host starts another, repairs the replica first, or gives up. */
@@ -49,8 +51,6 @@ export interface Host {
   observe(event: DriverEvent): void;
 }
 
-export type LogRecord = StoreRecord<Decision>;
-
 export interface DriverSettings {
   readonly self: Address;
   /** The members of the configuration file. They found the group, and a newcomer finds the group through them. */
@@ -63,4 +63,20 @@ export interface DriverSettings {
   readonly heartbeatMs: number;
   /** How much log may follow the checkpoint before a new one is taken. */
   readonly checkpointBytes: number;
+}
+
+/** What the parts of one driver share. */
+export interface Context {
+  readonly settings: DriverSettings;
+  readonly host: Host;
+  readonly outbox: Outbox;
+  readonly schedule: Schedule;
+  readonly scheduler: Scheduler;
+  readonly session: Session;
+  readonly consensus: Consensus<Estimate, Decision>;
+  /** Through the outbox. */
+  send(to: string, message: PeerMessage): void;
+  /** To every other member that is not suspected. */
+  broadcast(message: PeerMessage): void;
+  halt(halt: Halt): void;
 }

@@ -1,7 +1,7 @@
 import { RESEND_MS } from "../agreement/surroundings.js";
 import { ADMIN_PRIORITY } from "../scheduling/decision.js";
 import type { Member } from "../scheduling/membership.js";
-import type { Context } from "./context.js";
+import type { Context } from "./ports.js";
 
 type Passed = (gep: number) => void;
 

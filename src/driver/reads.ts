@@ -1,9 +1,9 @@
-import type { Outcome, Reply } from "../wire/call.js";
-import type { Context } from "./context.js";
+import { type Outcome, type Reply, unplaced } from "../wire/call.js";
 import { Deadlines, type Expiring } from "./deadlines.js";
 import type { ExecutorFeed } from "./executor-feed.js";
+import type { Context } from "./ports.js";
 import type { ReadBarrier } from "./read-barrier.js";
-import { stopping, timedOut, unplaced } from "./refusals.js";
+import { stopping, timedOut } from "./refusals.js";
 
 export interface ReadOptions {
   readonly priority: number;

@@ -1,6 +1,6 @@
 import type { Rerun } from "../execution/executor/protocol.js";
 import type { RemovalReason } from "../scheduling/history.js";
-import { Code, type Fate, type Outcome, type Reply, refusal } from "../wire/call.js";
+import { Code, type Fate, type Outcome, refusal } from "../wire/call.js";
 
 const PUSHBACK = [{ key: "grpc-retry-pushback-ms", value: Buffer.from("250") }];
 
@@ -68,9 +68,4 @@ export function explained(outcome: Outcome, counts: Readonly<Record<"rollbacks" 
 
 export function stopping(fate: Fate): Outcome {
   return refusal(Code.unavailable, `the replica is stopping or repairing itself; ${consequence(fate)}`, fate);
-}
-
-/** The reply of a call that got no place in History. */
-export function unplaced(outcome: Outcome, priority: number): Reply {
-  return { position: 0, priority, outcome };
 }

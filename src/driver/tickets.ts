@@ -4,11 +4,11 @@ import type { RequestName } from "../execution/executor/protocol.js";
 import { replyKey } from "../execution/executor/reply-table.js";
 import { ADMIN_PRIORITY, type Request } from "../scheduling/decision.js";
 import type { Released } from "../scheduling/scheduler.js";
-import { Code, callCodec, type Outcome, type Reply, refusal, replyCodec } from "../wire/call.js";
-import type { Context } from "./context.js";
+import { Code, callCodec, type Outcome, type Reply, refusal, replyCodec, unplaced } from "../wire/call.js";
 import type { ExecutorFeed, Recalled } from "./executor-feed.js";
+import type { Context } from "./ports.js";
 import type { ReadBarrier } from "./read-barrier.js";
-import { stopping, timedOut, unplaced } from "./refusals.js";
+import { stopping, timedOut } from "./refusals.js";
 
 export type Ticket = RequestName & { readonly floor: number };
 

@@ -1,7 +1,6 @@
 import { decode, uint } from "../base/codec.js";
 import type { LocalReplica } from "../driver/local-replica.js";
-import type { AdminHandlers } from "../wire/admin.js";
-import { positionOf } from "../wire/admin.js";
+import { type AdminHandlers, positionOf } from "../wire/admin.js";
 import { mendCall } from "./table.js";
 
 export interface EffectInfo {

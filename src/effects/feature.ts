@@ -1,8 +1,7 @@
 import { UserError } from "../base/errors.js";
 import type { Feature } from "../server/feature.js";
 import type { Effect } from "../service/module.js";
-import type { KeyRule } from "../service/module-check.js";
-import { checkKeys, isFunction, isObject } from "../service/module-check.js";
+import { checkKeys, isFunction, isObject, type KeyRule } from "../service/module-check.js";
 import { effectsAdmin } from "./admin.js";
 import { EFFECT_RESULT, recordEffect, resultHandler } from "./recording.js";
 import { EffectRunner } from "./runner.js";

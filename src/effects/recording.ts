@@ -1,11 +1,10 @@
-import { decode, encode, struct, text } from "../base/codec.js";
+import { decode, struct, text } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
-import type { ContextMethod, HandlerParts } from "../service/extension.js";
-import { asPartOfRun } from "../service/extension.js";
+import { asPartOfRun, type ContextMethod, type HandlerParts } from "../service/extension.js";
 import type { CallContext } from "../service/handlers/context.js";
 import type { Handler, MethodDefinition } from "../service/handlers/invoke.js";
 import { RefusedError } from "../state/run.js";
-import { callWith } from "../state/system-methods.js";
+import { systemCall } from "../state/system-methods.js";
 import { type Call, Code } from "../wire/call.js";
 
 /** Not a gRPC path, so no caller can send it. Not a system method either, since it runs the service's code. */
@@ -18,7 +17,7 @@ interface Result {
 }
 
 const resultCodec = struct<Result>({ key: text, result: text });
-export const resultCall = (result: Result): Call => callWith(EFFECT_RESULT, encode(resultCodec, result));
+export const resultCall = (result: Result): Call => systemCall(EFFECT_RESULT, resultCodec, result);
 
 export function boundedJson(value: unknown, what: string): string {
   const json = JSON.stringify(value) ?? "null";

@@ -1,7 +1,6 @@
 import { bool, decode, encode, list, optional, struct, text, uint } from "../base/codec.js";
 import type { WriteConnection } from "../state/connections/write-connection.js";
-import type { SystemMethods } from "../state/system-methods.js";
-import { callWith, type SystemMethod } from "../state/system-methods.js";
+import { type SystemMethod, type SystemMethods, systemCall } from "../state/system-methods.js";
 import { type Call, Code, failure, LAZY_SYSTEM_PREFIX, success } from "../wire/call.js";
 
 // No rowid, so that recording an effect leaves a handler's last_insert_rowid() alone.
@@ -19,7 +18,7 @@ const MEND = `${LAZY_SYSTEM_PREFIX}mend-effects`;
 export const NO_RESULT = "the last attempt gave no result";
 
 /** Asks for the sole right to run these effects until `leaseMs` after the decision. */
-export interface Claim {
+interface Claim {
   readonly keys: readonly string[];
   readonly leaseMs: number;
   readonly maxAttempts: number;
@@ -34,7 +33,7 @@ export interface Grant {
 
 const claimCodec = struct<Claim>({ keys: list(text), leaseMs: uint, maxAttempts: uint });
 export const grantsCodec = list(struct<Grant>({ key: text, attempt: uint, payload: text }));
-export const claimCall = (claim: Claim): Call => callWith(CLAIM, encode(claimCodec, claim));
+export const claimCall = (claim: Claim): Call => systemCall(CLAIM, claimCodec, claim);
 
 const claim: SystemMethod = (message, state, { time }) => {
   const { keys, leaseMs, maxAttempts } = decode(claimCodec, message);
@@ -62,7 +61,7 @@ export interface Failure {
 }
 
 const failureCodec = struct<Failure>({ key: text, attempt: uint, error: text, retryInMs: optional(uint) });
-export const failureCall = (failed: Failure): Call => callWith(FAIL, encode(failureCodec, failed));
+export const failureCall = (failed: Failure): Call => systemCall(FAIL, failureCodec, failed);
 
 const fail: SystemMethod = (message, state, { time }) => {
   const { key, attempt, error, retryInMs } = decode(failureCodec, message);
@@ -77,14 +76,14 @@ const fail: SystemMethod = (message, state, { time }) => {
 };
 
 /** What an operator does about failures: try them afresh, or drop them. No keys means every failed effect. */
-export interface Mending {
+interface Mending {
   readonly keys: readonly string[];
   readonly discard: boolean;
 }
 
 const mendingCodec = struct<Mending>({ keys: list(text), discard: bool });
 /** The reply is the number of effects, as a `uint`. */
-export const mendCall = (mending: Mending): Call => callWith(MEND, encode(mendingCodec, mending));
+export const mendCall = (mending: Mending): Call => systemCall(MEND, mendingCodec, mending);
 
 const mend: SystemMethod = (message, state, { time }) => {
   const { keys, discard } = decode(mendingCodec, message);

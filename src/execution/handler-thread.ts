@@ -14,13 +14,12 @@ import { type LoadedModule, readModule } from "../service/read-module.js";
 import { packError } from "../state/faults.js";
 import { setFence, soon } from "../state/run.js";
 import { asideRole } from "./aside/aside-loop.js";
-import { Fd, FrameReader } from "./processes/frames.js";
 import { setSessionNiceness } from "./processes/niceness.js";
-import { Cell, Outlet } from "./processes/outlet.js";
+import { Cell, Fd, FrameReader, Outlet } from "./processes/outlet.js";
 import type { ThreadData } from "./processes/process-main.js";
 import type { Loop, Role, RoleName } from "./processes/roles.js";
 import { ThreadFence } from "./processes/thread-fence.js";
-import { readerRole } from "./reading/reader-role.js";
+import { readerRole } from "./reading/read-loop.js";
 import { writerRole } from "./writing/writer-role.js";
 
 type AnyRole = Role<unknown, unknown, unknown>;

@@ -1,19 +1,16 @@
 import { UserError } from "../base/errors.js";
 import type { Service } from "../service/load-service.js";
 import { Scanner } from "../state/scans/scanner.js";
-import type { ExecutorLink, Readers, Report } from "./executor/protocol.js";
+import { type Command, type ExecutorLink, faultReport, type Readers, type Report } from "./executor/protocol.js";
 import { sourceOf } from "./processes/handler-process.js";
 import { Spare } from "./processes/spare.js";
-import { isolatedLane } from "./reading/isolated-lane.js";
-import { inThreadLane } from "./reading/lane.js";
+import { inThreadLane, isolatedLane } from "./reading/lane.js";
 import { ReadPool } from "./reading/read-pool.js";
 import { WalGate } from "./reading/wal-gate.js";
-import { Digests } from "./writing/digests.js";
-import type { LoopSettings } from "./writing/executor-loop.js";
-import { startInThread } from "./writing/inline-executor.js";
+import { type LoopSettings, startInThread } from "./writing/executor-loop.js";
 import { IsolatedExecutor } from "./writing/isolated-executor.js";
 
-export interface ExecutionOptions extends LoopSettings {
+interface ExecutionOptions extends LoopSettings {
   readonly service: Service;
   /** Handlers run in processes of their own. The service must have been loaded from a path. */
   readonly isolated: boolean;
@@ -94,4 +91,44 @@ function spareFor({ service, isolated }: ExecutionOptions): Spare | undefined {
   const source = sourceOf(service);
   if (source !== undefined) return new Spare(source);
   throw new UserError("isolated execution imports the service in another process, so give its path, not the object");
+}
+
+/** Each one holds a thread and a read transaction. */
+const MAX_RUNNING = 4;
+
+/** Takes the digests that the executor asks for, beside it, so that one outlives a writer that is killed. */
+class Digests {
+  #running = 0;
+  /** The executor commits nothing until this one has begun, so there is no second. */
+  #due: number | undefined;
+
+  constructor(
+    private readonly scanner: Scanner,
+    private readonly stateFile: string,
+    private readonly send: (command: Command) => void,
+    private readonly report: (report: Report) => void,
+  ) {}
+
+  take(position: number): void {
+    this.#due = position;
+    this.#startDue();
+  }
+
+  #startDue(): void {
+    const position = this.#due;
+    if (position === undefined || this.#running >= MAX_RUNNING) return;
+    this.#due = undefined;
+    this.#running++;
+    this.scanner
+      .run({ type: "digest", file: this.stateFile }, () => this.send({ type: "digestStarted", position }))
+      .then(
+        // A new writer does not know that it should have waited.
+        ({ digest, position: takenAt }) => takenAt === position && this.report({ type: "digest", position, digest }),
+        (error) => this.report(faultReport(error)),
+      )
+      .finally(() => {
+        this.#running--;
+        this.#startDue();
+      });
+  }
 }

@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { type ChannelCredentials, Client, credentials, Metadata, type ServiceError, status } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../base/errors.js";
+import { callUnary } from "../wire/rpc.js";
 import { GroupError } from "./errors.js";
 import { type Member, RemoteMember } from "./remote-member.js";
 import { type GroupInfo, type Methods, method } from "./rpc.js";
@@ -51,22 +52,13 @@ class Connection {
   }
 
   call<Name extends keyof Methods>(name: Name, request: Methods[Name][0], id?: string): Promise<Methods[Name][1]> {
-    const { path, requestSerialize, responseDeserialize } = method(name);
     const metadata = this.identity.clone();
     if (id !== undefined) metadata.set("eropsar-request-id", id);
     // A Send waits for as long as the group holds it back, and the replica bounds that by evicting.
     const options = name === "Send" ? {} : { deadline: Date.now() + TIMEOUT_MS };
-    return new Promise((resolve, reject) => {
-      this.#client.makeUnaryRequest(
-        path,
-        requestSerialize,
-        responseDeserialize,
-        request,
-        metadata,
-        options,
-        (e, reply) => (e ? reject(this.#explain(e)) : resolve(reply as Methods[Name][1])),
-      );
-    });
+    return callUnary(this.#client, method(name), request, metadata, options).catch((e) =>
+      Promise.reject(this.#explain(e)),
+    );
   }
 
   async join(group: string, name: string): Promise<Member> {

@@ -13,7 +13,7 @@ export interface Member extends AsyncIterable<GroupEvent> {
 }
 
 /** The calls of one member to the replica that it joined through. */
-export interface MemberCalls {
+interface MemberCalls {
   readonly stream: ClientReadableStream<Methods["Join"][1]>;
   send(messages: readonly Buffer[]): Promise<unknown>;
   leave(): Promise<unknown>;

@@ -1,7 +1,6 @@
-import type { MethodDefinition, ServiceDefinition } from "@grpc/grpc-js";
-import { loadSync } from "@grpc/proto-loader";
+import type { MethodDefinition } from "@grpc/grpc-js";
 import { present } from "../base/errors.js";
-import { packagePath } from "../base/package-path.js";
+import { ownService } from "../wire/rpc.js";
 
 export interface GroupInfo {
   readonly name: string;
@@ -31,11 +30,6 @@ export interface Methods {
   Leave: [MemberName, object];
 }
 
-let service: ServiceDefinition | undefined;
-
 export function method<Name extends keyof Methods>(name: Name): MethodDefinition<Methods[Name][0], Methods[Name][1]> {
-  service ??= loadSync(packagePath("proto/groups.proto"), { defaults: true, longs: Number })[
-    "eropsar.groups.v1.Groups"
-  ] as ServiceDefinition;
-  return present(service[name], name);
+  return present(ownService("groups.proto", "eropsar.groups.v1.Groups")[name], name);
 }

@@ -4,7 +4,7 @@ import type { SystemMethod } from "../state/system-methods.js";
 import { Code, failure, type Outcome, success } from "../wire/call.js";
 
 /** A member of a group. `site` is the run of the replica that it joined through, which gave it `key`. */
-export interface GroupMember {
+interface GroupMember {
   readonly name: string;
   readonly site: string;
   readonly key: number;

@@ -3,9 +3,8 @@ import type { z } from "zod";
 import { messageOf } from "../base/errors.js";
 import type { KeyPath } from "../config/problems.js";
 import { findMethod, type Method } from "./methods.js";
-import { compilePayload, compileText, type PayloadOptions } from "./payload.js";
+import { compilePayload, compileText, type PayloadOptions, type Template } from "./payload.js";
 import type { callSchema } from "./scenario.js";
-import type { Template } from "./template.js";
 
 /** A call that is ready to be sent. */
 export interface LoadCall {
@@ -17,7 +16,7 @@ export interface LoadCall {
   readonly expected: readonly status[];
 }
 
-export type Headers = readonly Template<readonly [key: string, value: string | Buffer]>[];
+type Headers = readonly Template<readonly [key: string, value: string | Buffer]>[];
 
 /** What a call takes from the client and the scenario around it. */
 export interface CallContext extends PayloadOptions {

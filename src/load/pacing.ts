@@ -1,7 +1,7 @@
 import { setImmediate as breathe, setTimeout as sleep } from "node:timers/promises";
 
 /** A level that starts at `from`, moves in straight lines through the ramp, and then stays. */
-export interface Profile {
+interface Profile {
   readonly from: number;
   readonly ramp: readonly { readonly to: number; readonly over: number }[];
 }

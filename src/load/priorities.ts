@@ -1,5 +1,5 @@
 import { messageOf } from "../base/errors.js";
-import type { PriorityChange } from "../priorities/admin.js";
+import type { PriorityChange } from "../priorities/table.js";
 import { AdminClient } from "../replica/admin/client.js";
 import type { Scenario } from "./scenario.js";
 import type { Target } from "./target.js";
@@ -20,7 +20,7 @@ export async function withPriorities<T>(
   let undo = async (): Promise<void> => {};
   try {
     const admin = new AdminClient(config);
-    const { rows } = await admin.call((await admin.ready())[0], "GetPriorities", {});
+    const { rows } = await admin.ask("GetPriorities", {});
     listed = new Map(rows.map(({ client, priority }) => [client, priority]));
     const set = [...wanted]
       .map(([client, priority]) => ({ client, priority }))

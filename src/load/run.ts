@@ -11,7 +11,7 @@ import type { Sender } from "./sender.js";
 import { judge } from "./thresholds.js";
 import { compileWorkloads, durationOf, resolveThresholds, type Workload } from "./workload.js";
 
-export interface RunOptions {
+interface RunOptions {
   readonly sender: Sender;
   /** How the report names what was called. */
   readonly target: string;

@@ -11,7 +11,7 @@ import { parseThreshold, THRESHOLD_FIX } from "./thresholds.js";
 /** The client that sends no id, and so is whoever its credentials say. */
 export const ANONYMOUS = "(anonymous)";
 export const MAX_IN_FLIGHT = 10_000;
-export const MAX_RATE = 1_000_000;
+const MAX_RATE = 1_000_000;
 
 function parsedBy<T>(parse: (text: string) => T | undefined, fix: string) {
   return z.string().transform((text, context) => {
@@ -73,7 +73,7 @@ function scenarioSchema(baseDir: string) {
 }
 
 /** Times are in milliseconds and paths absolute. */
-export type ScenarioSettings = z.output<ReturnType<typeof scenarioSchema>>;
+type ScenarioSettings = z.output<ReturnType<typeof scenarioSchema>>;
 export type ClientSettings = ScenarioSettings["clients"][number];
 
 export interface Scenario extends ScenarioSettings {

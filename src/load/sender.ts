@@ -6,21 +6,13 @@ import {
   connectivityState,
   Metadata,
   type StatusObject,
-  type status,
 } from "@grpc/grpc-js";
 import { present } from "../base/errors.js";
 import { clientInterceptor } from "../client/index.js";
+import { asBytes, callUnary } from "../wire/rpc.js";
 import type { LoadCall } from "./calls.js";
+import type { Ending } from "./recorder.js";
 import { ANONYMOUS } from "./scenario.js";
-import type { Sample } from "./tally.js";
-
-/** How a call ended. */
-export interface Ending {
-  readonly code: status;
-  readonly details: string;
-  readonly priority: number | undefined;
-  readonly timing: Sample["timing"];
-}
 
 export interface Sender {
   send(call: LoadCall, timeoutMs: number): Promise<Ending>;
@@ -43,7 +35,6 @@ const CHANNEL_OPTIONS: ChannelOptions = {
 };
 const CONNECT_TIMEOUT_MS = 10_000;
 
-const asIs = (data: Buffer): Buffer => data;
 const ignore = (): void => {};
 
 export class GrpcSender implements Sender {
@@ -72,10 +63,8 @@ export class GrpcSender implements Sender {
   async warmUp(): Promise<void> {
     if (this.#interceptors.length === 0) return;
     const options = { deadline: Date.now() + CONNECT_TIMEOUT_MS, interceptors: this.#interceptors };
-    await new Promise((resolve) => {
-      const discover = "/eropsar.v1.Gateway/Discover";
-      this.#next().makeUnaryRequest(discover, asIs, asIs, Buffer.alloc(0), new Metadata(), options, resolve);
-    });
+    const method = { path: "/eropsar.v1.Gateway/Discover", requestSerialize: asBytes, responseDeserialize: asBytes };
+    await callUnary(this.#next(), method, Buffer.alloc(0), new Metadata(), options).catch(() => {});
   }
 
   send(call: LoadCall, timeoutMs: number): Promise<Ending> {
@@ -96,12 +85,16 @@ export class GrpcSender implements Sender {
     const options = { deadline, interceptors: this.#interceptors };
     if (!method.requestStream) {
       const message = present(messages[0], "the request");
-      if (!method.responseStream) return client.makeUnaryRequest(path, asIs, asIs, message, metadata, options, ignore);
-      return client.makeServerStreamRequest(path, asIs, asIs, message, metadata, options).on("error", ignore).resume();
+      if (!method.responseStream)
+        return client.makeUnaryRequest(path, asBytes, asBytes, message, metadata, options, ignore);
+      return client
+        .makeServerStreamRequest(path, asBytes, asBytes, message, metadata, options)
+        .on("error", ignore)
+        .resume();
     }
     const stream = method.responseStream
-      ? client.makeBidiStreamRequest(path, asIs, asIs, metadata, options).on("error", ignore).resume()
-      : client.makeClientStreamRequest(path, asIs, asIs, metadata, options, ignore);
+      ? client.makeBidiStreamRequest(path, asBytes, asBytes, metadata, options).on("error", ignore).resume()
+      : client.makeClientStreamRequest(path, asBytes, asBytes, metadata, options, ignore);
     for (const message of messages) stream.write(message);
     stream.end();
     return stream;

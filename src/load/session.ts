@@ -1,10 +1,9 @@
 import { Metadata } from "@grpc/grpc-js";
 import { compileHeaders } from "./calls.js";
 import { type ScenarioOptions, scenarioFileOf, scenarioOf, withDefaultCalls } from "./default-scenario.js";
-import { type Method, methodsInProtos } from "./methods.js";
+import { type Method, methodsByReflection, methodsInProtos } from "./methods.js";
 import { withPriorities } from "./priorities.js";
 import type { Progress } from "./recorder.js";
-import { methodsByReflection } from "./reflection.js";
 import type { Results } from "./results.js";
 import { prepareRun } from "./run.js";
 import type { Scenario } from "./scenario.js";

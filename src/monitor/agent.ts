@@ -8,17 +8,17 @@ import { Election } from "../detection/election.js";
 import { TIMEOUTS, type TimeoutFactory } from "../detection/timeout.js";
 import * as api from "./api.js";
 import { Channel } from "./channel.js";
-import { monotonicMs } from "./clock.js";
 import { agentOf, folderOf, type MonitorConfig, socketOf } from "./config.js";
 import type { Entity } from "./domain/directory.js";
 import { Domain } from "./domain/domain.js";
 import type { Message } from "./messages.js";
 import { Notifier } from "./notifier.js";
+import { monotonicMs } from "./processes.js";
 import { Registry } from "./registry.js";
 import { serveApi } from "./server.js";
 import { StateFile } from "./state-file.js";
 import { SuspectGroup } from "./suspect-group.js";
-import { Targets } from "./targets/targets.js";
+import { Targets } from "./targets.js";
 import { Watchdog } from "./watchdog.js";
 
 export interface AgentOptions {

@@ -1,12 +1,14 @@
 import { constants } from "node:os";
+import type { ServiceDefinition } from "@grpc/grpc-js";
 import { z } from "zod";
 import { check, problemsError } from "../config/problems.js";
 import { name } from "../config/schema.js";
 import type { LinkBehaviour } from "../detection/estimator.js";
 import type { Quality } from "../detection/quality.js";
+import { ownService } from "../wire/rpc.js";
 import { marginMs, periodMs } from "./config.js";
 import type { Entity } from "./domain/directory.js";
-import { STYLES, type TargetSettings, type TargetState } from "./targets/target.js";
+import { STYLES, type TargetSettings, type TargetState } from "./targets.js";
 
 export const EVENT_TYPES = [
   "join",
@@ -118,3 +120,6 @@ export interface Monitor {
   subscribe(filter?: EventFilter): Promise<Subscription>;
   close(): Promise<void>;
 }
+
+/** proto/monitor.proto, loaded so that its messages have the shapes in this file. */
+export const monitorService = (): ServiceDefinition => ownService("monitor.proto", "eropsar.monitor.v1.Monitor", {});

@@ -5,10 +5,9 @@ import { isIPv6 } from "node:net";
 import type { Logger } from "pino";
 import { messageOf, present, UserError } from "../base/errors.js";
 import { type Address, parseAddress } from "../config/address.js";
-import { monotonicMs } from "./clock.js";
 import { agentOf, type MonitorConfig } from "./config.js";
-import { domainKey, type Envelope, seal, unseal } from "./envelope.js";
-import type { Message } from "./messages.js";
+import { domainKey, type Envelope, type Message, seal, unseal } from "./messages.js";
+import { monotonicMs } from "./processes.js";
 import { RelayClient, serveRelay } from "./relay.js";
 
 export interface Receiver {

@@ -1,8 +1,8 @@
 import { once } from "node:events";
-import { Client, credentials, type ServiceError, status } from "@grpc/grpc-js";
+import { Client, credentials, Metadata, type ServiceError, status } from "@grpc/grpc-js";
 import { present, UserError } from "../base/errors.js";
+import { callUnary } from "../wire/rpc.js";
 import * as api from "./api.js";
-import { monitorService } from "./rpc.js";
 
 const TIMEOUT_MS = 30_000;
 
@@ -22,17 +22,14 @@ export function connectAgent(socket: string): api.Monitor {
   }
 
   function call<Reply>(name: string, request: object): Promise<Reply> {
-    const { path, requestSerialize, responseDeserialize } = present(monitorService()[name], name);
-    const options = { deadline: Date.now() + TIMEOUT_MS };
-    return new Promise((resolve, reject) => {
-      client.makeUnaryRequest(path, requestSerialize, responseDeserialize, request, options, (error, reply) =>
-        error ? reject(explain(error)) : resolve(reply),
-      );
-    });
+    const method = present(api.monitorService()[name], name);
+    return callUnary<Reply>(client, method, request, new Metadata(), { deadline: Date.now() + TIMEOUT_MS }).catch(
+      (error) => Promise.reject(explain(error)),
+    );
   }
 
   async function subscribe(filter: api.EventFilter = {}): Promise<api.Subscription> {
-    const { path, requestSerialize, responseDeserialize } = present(monitorService().Subscribe, "Subscribe");
+    const { path, requestSerialize, responseDeserialize } = present(api.monitorService().Subscribe, "Subscribe");
     const request = api.checked(api.filterSchema, filter);
     const stream = client.makeServerStreamRequest(path, requestSerialize, responseDeserialize, request);
     let failure: unknown;

@@ -6,7 +6,7 @@ import { LIMITS } from "../base/limits.js";
 import { parseAddress } from "../config/address.js";
 import { SettingsFile } from "../config/document.js";
 import { address, name } from "../config/schema.js";
-import { STYLES } from "./targets/target.js";
+import { STYLES } from "./targets.js";
 
 export const periodMs = z.int().min(10).max(3_600_000);
 export const marginMs = z.int().min(0).max(3_600_000);
@@ -65,7 +65,7 @@ function monitorSchema(baseDir: string) {
 }
 
 export type MonitorConfig = z.output<ReturnType<typeof monitorSchema>>;
-export type AgentConfig = MonitorConfig["agents"][number];
+type AgentConfig = MonitorConfig["agents"][number];
 
 /** Reads the YAML or JSON configuration that all agents of a domain share. */
 export function loadMonitorConfig(file: string): MonitorConfig {

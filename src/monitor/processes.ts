@@ -83,3 +83,8 @@ export function fenceProcess(id: ProcessId): void {
 export function fenceGroup({ pid }: ProcessId): void {
   deliver(-pid, "SIGKILL");
 }
+
+/** Milliseconds on CLOCK_MONOTONIC, which unlike performance.now() is the same in every process of a host. */
+export function monotonicMs(): number {
+  return Number(process.hrtime.bigint()) / 1e6;
+}

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { Agent, createServer, request, type Server } from "node:http";
 import type { Address } from "../config/address.js";
-import { LARGEST_PACKET_BYTES } from "./envelope.js";
+import { LARGEST_PACKET_BYTES } from "./messages.js";
 
 const PATH = "/v1/relay";
 const TIMEOUT_MS = 1000;

@@ -10,8 +10,16 @@ import {
   status,
 } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../base/errors.js";
-import type { EventFilter, Monitor, MonitorEvent, Notified, Registration, TargetChange } from "./api.js";
-import { monitorService } from "./rpc.js";
+import { shutDown } from "../transport/listen.js";
+import {
+  type EventFilter,
+  type Monitor,
+  type MonitorEvent,
+  monitorService,
+  type Notified,
+  type Registration,
+  type TargetChange,
+} from "./api.js";
 
 const SHUTDOWN_MS = 1000;
 
@@ -58,9 +66,5 @@ export async function serveApi(socket: string, monitor: Monitor): Promise<() => 
   // Left by an agent that was killed. A live one would still hold the UDP port.
   rmSync(socket, { force: true });
   await promisify(server.bindAsync.bind(server))(`unix:${socket}`, ServerCredentials.createInsecure());
-  return async () => {
-    const impatience = setTimeout(() => server.forceShutdown(), SHUTDOWN_MS);
-    await new Promise((stopped) => server.tryShutdown(stopped));
-    clearTimeout(impatience);
-  };
+  return () => shutDown(server, SHUTDOWN_MS);
 }

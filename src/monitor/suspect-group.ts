@@ -6,10 +6,10 @@ import { EventuallyStrongDetector } from "../detection/eventually-strong.js";
 import { Pulse } from "../detection/pulse.js";
 import type { MonitorEvent } from "./api.js";
 import { type Opinion, SuspectAgreement, type SuspectList } from "./domain/suspect-agreement.js";
-import { readStored, store } from "./json-file.js";
 import type { GroupMessage } from "./messages.js";
+import { readStored, store } from "./state-file.js";
 
-export interface SuspectGroupOptions {
+interface SuspectGroupOptions {
   readonly id: string;
   readonly members: readonly string[];
   readonly epoch: number;

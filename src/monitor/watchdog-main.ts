@@ -1,7 +1,6 @@
 // The watchdog's process. It does nothing else, so that nothing can make it late.
 import { setPriority } from "node:os";
-import { monotonicMs } from "./clock.js";
-import { fenceProcess, type ProcessId } from "./processes.js";
+import { fenceProcess, monotonicMs, type ProcessId } from "./processes.js";
 import type { WatchdogOrder } from "./watchdog.js";
 
 let guarded: readonly ProcessId[] = [];

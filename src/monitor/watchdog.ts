@@ -1,8 +1,7 @@
 import { type ChildProcess, fork } from "node:child_process";
 import { once } from "node:events";
 import { packagePath } from "../base/package-path.js";
-import { monotonicMs } from "./clock.js";
-import type { ProcessId } from "./processes.js";
+import { monotonicMs, type ProcessId } from "./processes.js";
 
 export interface WatchdogOrder {
   readonly until: number;

@@ -1,20 +1,9 @@
 import { LIMITS } from "../base/limits.js";
 import type { LocalReplica } from "../driver/local-replica.js";
-import type { AdminHandlers } from "../wire/admin.js";
-import { AdminError, positionOf } from "../wire/admin.js";
+import { AdminError, type AdminHandlers, positionOf } from "../wire/admin.js";
 import { Code } from "../wire/call.js";
 import type { ClientPriorities } from "./client-priorities.js";
-import { prioritiesCall } from "./table.js";
-export interface PriorityRow {
-  readonly client: string;
-  readonly priority: number;
-}
-
-export interface PriorityChange {
-  readonly set: readonly PriorityRow[];
-  readonly unset: readonly string[];
-  readonly replace: boolean;
-}
+import { type PriorityChange, type PriorityRow, prioritiesCall } from "./table.js";
 
 declare module "../wire/admin.js" {
   interface AdminMethods {
@@ -34,7 +23,7 @@ export function prioritiesAdmin(replica: LocalReplica, priorities: ClientPriorit
     ChangePriorities({ set, unset, replace }, timeoutMs) {
       const misfit = set.find(({ client }) => client === "" || Buffer.byteLength(client) > LIMITS.idBytes);
       if (misfit) throw new AdminError(Code.invalidArgument, `a client id has 1 to ${LIMITS.idBytes} bytes`);
-      const call = prioritiesCall({ set: set.map(({ client, priority }) => [client, priority]), unset, replace });
+      const call = prioritiesCall({ set, unset, replace });
       if ((call.messages[0]?.length ?? 0) > LIMITS.requestBytes) {
         throw new AdminError(
           Code.resourceExhausted,

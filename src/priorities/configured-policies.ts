@@ -10,8 +10,16 @@ import { Code, type Outcome, refusal } from "../wire/call.js";
 import { headerText } from "../wire/metadata.js";
 import { prioritiesAdmin } from "./admin.js";
 import { ClientPriorities } from "./client-priorities.js";
-import { byClient, byMethod, declaredBy, earliestDeadlineFirst, fifo, pathOf } from "./policies/basic.js";
-import { BadPriorityCall, combine } from "./policies/transform.js";
+import {
+  BadPriorityCall,
+  byClient,
+  byMethod,
+  combine,
+  declaredBy,
+  earliestDeadlineFirst,
+  fifo,
+  pathOf,
+} from "./policies/transform.js";
 import { byVisit } from "./policies/visits.js";
 import { ReplicatedVisits } from "./visit-book.js";
 

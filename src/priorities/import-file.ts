@@ -5,7 +5,7 @@ import { LIMITS } from "../base/limits.js";
 import { errorListing } from "../config/problems.js";
 import { readTextFile } from "../config/text-file.js";
 
-export type PriorityRow = [client: string, priority: number];
+type Listing = [client: string, priority: number];
 
 interface Row {
   readonly line: number;
@@ -31,7 +31,7 @@ const ROUNDED = /^\d([.,]\d+)?E\+\d+$/;
 const NEEDS_APOSTROPHE = /^[=+\-@'\s]|\s$|\p{Cc}/u;
 
 /** Reads a table of clients and priorities, or throws and names each line that is wrong. */
-export function readPriorityFile(file: string): PriorityRow[] {
+export function readPriorityFile(file: string): Listing[] {
   const { rows, layout } = tableOf(readTextFile(file), file);
   const found = new Map<string, { line: number; priority: number }>();
   const problems: string[] = [];
@@ -122,7 +122,7 @@ function layoutOf(cells: readonly string[]): Layout | undefined {
 }
 
 /** The row, or what is wrong with it. */
-function readRow(cells: readonly string[], layout: Layout): PriorityRow | string {
+function readRow(cells: readonly string[], layout: Layout): Listing | string {
   if (cells.slice(layout.width).some((cell) => cell.trim() !== "")) {
     return "the row has more columns than the header; put a value that contains the separator in double quotes";
   }

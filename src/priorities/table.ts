@@ -1,39 +1,33 @@
 import { bool, decode, list, struct, text, uint } from "../base/codec.js";
-import type { SystemMethod } from "../state/system-methods.js";
-import { systemCall } from "../state/system-methods.js";
-import type { Call } from "../wire/call.js";
-import { Code, failure, success } from "../wire/call.js";
+import { type SystemMethod, systemCall } from "../state/system-methods.js";
+import { type Call, Code, failure, success } from "../wire/call.js";
 export const PRIORITIES = "eropsar:priorities";
 
-interface TableChange {
-  readonly set: readonly (readonly [client: string, priority: number])[];
-  readonly unset: readonly string[];
-  /** Empties the table first. */
-  readonly replace?: boolean;
+export interface PriorityRow {
+  readonly client: string;
+  readonly priority: number;
 }
 
-const priorityChangeCodec = struct<Required<TableChange>>({
-  set: list<readonly [string, number]>({
-    write(out, [client, priority]) {
-      text.write(out, client);
-      uint.write(out, priority);
-    },
-    read: (from) => [text.read(from), uint.read(from)],
-  }),
+export interface PriorityChange {
+  readonly set: readonly PriorityRow[];
+  readonly unset: readonly string[];
+  /** Empties the table first. */
+  readonly replace: boolean;
+}
+
+const priorityChangeCodec = struct<PriorityChange>({
+  set: list(struct<PriorityRow>({ client: text, priority: uint })),
   unset: list(text),
   replace: bool,
 });
-
-export function prioritiesCall({ set, unset, replace = false }: TableChange): Call {
-  return systemCall(PRIORITIES, priorityChangeCodec, { set, unset, replace });
-}
+export const prioritiesCall = (change: PriorityChange): Call => systemCall(PRIORITIES, priorityChangeCodec, change);
 
 export const changePriorities: SystemMethod = (message, state) => {
   const { set, unset, replace } = decode(priorityChangeCodec, message);
   state.writable();
   if (replace) state.statement("DELETE FROM _eropsar_priorities").run();
   for (const client of unset) state.statement("DELETE FROM _eropsar_priorities WHERE client = ?").run(client);
-  for (const [client, priority] of set) {
+  for (const { client, priority } of set) {
     if (priority < 1 || priority > 9) {
       return failure(Code.invalidArgument, `the priority of ${JSON.stringify(client)} must be from 1 to 9`);
     }

@@ -1,10 +1,10 @@
-import { bool, decode, encode, list, struct, text, uint } from "../base/codec.js";
+import { bool, decode, list, struct, text, uint } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
-import { callWith, type SystemMethod } from "../state/system-methods.js";
+import { type SystemMethod, systemCall } from "../state/system-methods.js";
 import { type Call, LAZY_SYSTEM_PREFIX, success } from "../wire/call.js";
 import { mergeVisits, type Visit } from "./policies/visits.js";
 
-export interface VisitNote extends Visit {
+interface VisitNote extends Visit {
   readonly id: string;
 }
 
@@ -22,7 +22,7 @@ export const FIND_VISIT = "SELECT started_at AS startedAt, seen_at AS seenAt, bu
 
 export const visitNoteCodec = struct<VisitNote>({ id: text, startedAt: uint, seenAt: uint, buyer: bool });
 const savingCodec = struct<Saving>({ idleMs: uint, notes: list(visitNoteCodec) });
-export const saveVisitsCall = (saving: Saving): Call => callWith(SAVE_VISITS, encode(savingCodec, saving));
+export const saveVisitsCall = (saving: Saving): Call => systemCall(SAVE_VISITS, savingCodec, saving);
 
 /** Reads a row of FIND_VISIT. */
 export function visitOf(row: unknown): Visit | undefined {

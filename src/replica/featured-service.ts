@@ -2,8 +2,7 @@ import { packagePath } from "../base/package-path.js";
 import type { Config } from "../config/schema.js";
 import type { Feature } from "../server/feature.js";
 import type { DryRunOptions, Inspect } from "../service/dry-run.js";
-import type { Service } from "../service/load-service.js";
-import { loadServiceWith } from "../service/load-service.js";
+import { loadServiceWith, type Service } from "../service/load-service.js";
 import type { ServiceModule } from "../service/module.js";
 import * as features from "./features.js";
 

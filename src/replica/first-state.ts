@@ -12,7 +12,7 @@ import { type DataDirectory, lastStateIn } from "../storage/data-directory.js";
 import { epochOf, type Refounding } from "../storage/lineage.js";
 import type { SqliteLog } from "../storage/sqlite-log.js";
 
-export interface FirstStateOptions {
+interface FirstStateOptions {
   readonly config: Config;
   readonly directory: DataDirectory;
   readonly service: StateSchema;

@@ -5,13 +5,10 @@ import { type Logger, pino } from "pino";
 import { UserError } from "../base/errors.js";
 import { listenAddressOf, replicaOf, tlsFilesOf } from "../config/config.js";
 import type { Config } from "../config/schema.js";
-import type { ReplicaParts } from "../driver/local-replica.js";
-import { LocalReplica } from "../driver/local-replica.js";
+import { LocalReplica, type ReplicaParts } from "../driver/local-replica.js";
 import type { FeatureHost, RunningFeature } from "../server/feature.js";
-import type { Identify } from "../server/identity.js";
-import { createIdentify, identitySettings } from "../server/identity.js";
-import type { ServerInterceptor } from "../server/interceptor.js";
-import { addServices } from "../server/interceptor.js";
+import { createIdentify, type Identify, identitySettings } from "../server/identity.js";
+import { addServices, type ServerInterceptor } from "../server/interceptor.js";
 import { ReplicaRouter } from "../server/replica-router.js";
 import type { ServiceModule } from "../service/module.js";
 import { digestCall } from "../state/system-methods.js";
@@ -21,15 +18,13 @@ import { checkReplicaCertificate, readTls, serverCredentials } from "../transpor
 import type { AdminHandlers } from "../wire/admin.js";
 import { adminHandlers } from "./admin/handlers.js";
 import { addAdminService } from "./admin/service.js";
-import type { TokenCheck } from "./admin/token.js";
-import { adminTokenCheck } from "./admin/token.js";
+import { adminTokenCheck, type TokenCheck } from "./admin/token.js";
 import { logEvents } from "./event-log.js";
 import { FEATURES, loadService } from "./featured-service.js";
 import { Donor } from "./snapshots/donor.js";
-import type { SupervisorOptions } from "./supervisor.js";
-import { Supervisor } from "./supervisor.js";
+import { Supervisor, type SupervisorOptions } from "./supervisor.js";
 
-export interface StartOptions {
+interface StartOptions {
   readonly config: Config;
   readonly id: string;
   readonly service?: string | ServiceModule;

@@ -5,7 +5,7 @@ import { urgencyOf } from "./history.js";
 import { Jury } from "./results.js";
 import type { Applied, Schedule } from "./schedule.js";
 
-export interface LocalProgress {
+interface LocalProgress {
   readonly lep: number;
   /** Counts finished runs, so that a run that restores LEP after a rollback is news too. */
   readonly completions: number;

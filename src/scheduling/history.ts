@@ -19,7 +19,7 @@ export interface Entry {
 
 export type RemovalReason = "deadline" | "cancelled" | "crashed" | "disputed" | "queueFull" | "clientShare";
 
-export interface Removal {
+interface Removal {
   readonly entry: Entry;
   readonly reason: RemovalReason;
 }

@@ -5,12 +5,12 @@ import { decode, encode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
 import type { MethodInfo } from "../service/load-service.js";
 import { type Call, Code, type Outcome, refusal } from "../wire/call.js";
-import type { GroupView } from "../wire/frames.js";
 import {
   type BatchedCall,
   type BatchedReply,
   type ClientFrame,
   clientFrameCodec,
+  type GroupView,
   type Hello,
   serverFrameCodec,
   takeFrame,

@@ -1,7 +1,6 @@
 import { createHash } from "node:crypto";
 import type { PeerCertificate } from "node:tls";
-import type { Metadata } from "@grpc/grpc-js";
-import { status } from "@grpc/grpc-js";
+import { type Metadata, status } from "@grpc/grpc-js";
 import { parse } from "yaml";
 import { UserError } from "../base/errors.js";
 import type { Config } from "../config/config.js";

@@ -1,18 +1,23 @@
 import { Server, type ServerDuplexStream, type ServiceDefinition } from "@grpc/grpc-js";
-import { loadSync } from "@grpc/proto-loader";
 import type { Logger } from "pino";
 import { UserError } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
-import { packagePath } from "../base/package-path.js";
 import type { MethodInfo } from "../service/load-service.js";
 import { Code } from "../wire/call.js";
-import type { GroupView } from "../wire/frames.js";
-import { CONNECT_PATH, FRAME_BYTES, type Hello, PROTOCOL_VERSION, STATUS_EVERY_MS } from "../wire/frames.js";
+import {
+  CONNECT_PATH,
+  FRAME_BYTES,
+  type GroupView,
+  type Hello,
+  PROTOCOL_VERSION,
+  STATUS_EVERY_MS,
+} from "../wire/frames.js";
 import { Key, metadataText } from "../wire/metadata.js";
+import { asBytes, ownService } from "../wire/rpc.js";
 import { BatchStream } from "./batch-stream.js";
 import { guarded } from "./grpc-call.js";
 import type { Identify } from "./identity.js";
-import { asBytes, register, registerMethod } from "./method-handler.js";
+import { register, registerMethod } from "./method-handler.js";
 import { OpenCalls } from "./open-calls.js";
 import type { Router } from "./router.js";
 
@@ -67,7 +72,7 @@ export function addServices(server: Server, options: InterceptorOptions): Server
     stream.show(view());
   };
   register(server, CONNECT_PATH, guarded(openCalls, connect), asBytes, asBytes, "bidi");
-  const { Discover } = loadSync(packagePath("proto/gateway.proto"))["eropsar.v1.Gateway"] as ServiceDefinition;
+  const { Discover } = ownService("gateway.proto", "eropsar.v1.Gateway");
   const discover = guarded(openCalls, (_call, callback) => callback(null, view()));
   server.addService({ Discover } as ServiceDefinition, { Discover: discover });
 

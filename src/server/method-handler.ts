@@ -3,21 +3,17 @@ import type { Server, ServerReadableStream, ServerUnaryCall } from "@grpc/grpc-j
 import { messageOf, UserError } from "../base/errors.js";
 import { checksumOfMessages } from "../execution/executor/reply-table.js";
 import type { MethodInfo } from "../service/load-service.js";
-import type { Call, Reply } from "../wire/call.js";
-import { Code, failure } from "../wire/call.js";
+import { type Call, Code, failure, type Reply, unplaced } from "../wire/call.js";
 import { isLogged, Key, metadataText, parseWholeNumber, textHeader, toHeaders } from "../wire/metadata.js";
+import { asBytes } from "../wire/rpc.js";
 import { headersBytes, MESSAGE_GAP_BYTES, refuseOversized } from "../wire/sizes.js";
-import type { GrpcCall, GrpcCallback } from "./grpc-call.js";
-import { guarded, identifyCaller, respond } from "./grpc-call.js";
-import type { OpenCalls } from "./open-calls.js";
-import { invalid, OpenCall, unplaced } from "./open-calls.js";
+import { type GrpcCall, type GrpcCallback, guarded, identifyCaller, respond } from "./grpc-call.js";
+import { invalid, OpenCall, type OpenCalls } from "./open-calls.js";
 import type { Admission } from "./router.js";
 import { unsendable } from "./sending.js";
 
 const DEFAULT_FETCH_TIMEOUT_MS = 30_000;
 const EMPTY_MESSAGE = Buffer.alloc(0);
-
-export const asBytes = (message: unknown): Buffer => message as Buffer;
 
 /** With `decoded`, messages pass through the server as objects, which its interceptors expect. */
 export function registerMethod(server: Server, openCalls: OpenCalls, method: MethodInfo, decoded: boolean): void {

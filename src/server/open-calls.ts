@@ -3,7 +3,7 @@ import type { Logger } from "pino";
 import { messageOf } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
 import type { MethodInfo } from "../service/load-service.js";
-import { type Call, Code, type Header, type Outcome, type Reply, refusal } from "../wire/call.js";
+import { type Call, Code, type Header, type Outcome, refusal, unplaced } from "../wire/call.js";
 import { Key, textHeader } from "../wire/metadata.js";
 import { type Caller, type Identify, IdentityError } from "./identity.js";
 import type { Answer, Router } from "./router.js";
@@ -21,10 +21,6 @@ export class OpenCalls {
     readonly identify: Identify,
     readonly logger: Logger,
   ) {}
-}
-
-export function unplaced(outcome: Outcome): Reply {
-  return { position: 0, priority: 0, outcome };
 }
 
 export function invalid(details: string): Outcome {

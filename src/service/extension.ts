@@ -1,8 +1,7 @@
 import type Database from "better-sqlite3";
 import type { Connection } from "../state/connections/connection.js";
 import { WriteConnection } from "../state/connections/write-connection.js";
-import type { Run } from "../state/run.js";
-import { RefusedError } from "../state/run.js";
+import { RefusedError, type Run } from "../state/run.js";
 import type { SystemMethods } from "../state/system-methods.js";
 import type { Handler } from "./handlers/invoke.js";
 import type { ServiceModule } from "./module.js";

@@ -1,14 +1,12 @@
 import { UserError } from "../base/errors.js";
-import type { DryRunOptions } from "./dry-run.js";
-import { dryRun } from "./dry-run.js";
+import { type DryRunOptions, dryRun } from "./dry-run.js";
 import type { Extensions } from "./extension.js";
 import type { MethodDefinition } from "./handlers/invoke.js";
 import { LocalMethods } from "./local-methods.js";
 import type { ServiceModule } from "./module.js";
 import { makeProcessor, stateOf } from "./processor.js";
 import { methodsIn } from "./protos.js";
-import type { LoadedModule } from "./read-module.js";
-import { readModule } from "./read-module.js";
+import { type LoadedModule, readModule } from "./read-module.js";
 
 /** What the entry replica must know about a method of the service. */
 export interface MethodInfo {

@@ -16,7 +16,6 @@ export function makeProcessor(module: ServiceModule, state: Buffer | undefined):
 
 export function stateOf(processor: Processor): Buffer {
   const state = processor.getState();
-  if (typeof state === "string") return Buffer.from(state);
-  if (state instanceof Uint8Array) return Buffer.from(state);
+  if (typeof state === "string" || state instanceof Uint8Array) return Buffer.from(state);
   throw new UserError("a processor's getState() must return a string or bytes");
 }

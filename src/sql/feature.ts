@@ -8,7 +8,7 @@ import { callWith } from "../state/system-methods.js";
 import { AdminError, type AdminHandlers } from "../wire/admin.js";
 import { Code, type Outcome, refusal } from "../wire/call.js";
 import { sqlHandler } from "./handlers.js";
-import { SQL_EXECUTE, SQL_QUERY, sqlMethods } from "./messages.js";
+import { SQL_EXECUTE, SQL_QUERY, sqlMethods } from "./statements.js";
 
 declare module "../wire/admin.js" {
   interface AdminMethods {

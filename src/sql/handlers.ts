@@ -2,8 +2,20 @@ import type Database from "better-sqlite3";
 import { messageOf } from "../base/errors.js";
 import type { Handler } from "../service/handlers/invoke.js";
 import { Code } from "../wire/call.js";
-import { SQL_EXECUTE, SQL_QUERY, type SqlResult, type SqlStatement, sqlMethods } from "./messages.js";
-import { asSqlRefusal, bindingsOf, prepareQuery, ReplyRoom, runStatement, SqlRefusal, verbOf } from "./statements.js";
+import {
+  asSqlRefusal,
+  bindingsOf,
+  prepareQuery,
+  ReplyRoom,
+  runStatement,
+  SQL_EXECUTE,
+  SQL_QUERY,
+  SqlRefusal,
+  type SqlResult,
+  type SqlStatement,
+  sqlMethods,
+  verbOf,
+} from "./statements.js";
 
 interface PlanStep {
   readonly id: number | bigint;

@@ -5,8 +5,7 @@ import { LocalConnection } from "../state/connections/read-connection.js";
 import { describeFault, isLocalFault } from "../state/faults.js";
 import { openForReading } from "../state/state-file.js";
 import { Code, failure, type Outcome, success } from "../wire/call.js";
-import { type SqlStatement, sqlMethods } from "./messages.js";
-import { asSqlRefusal, prepareQuery, ReplyRoom, runStatement } from "./statements.js";
+import { asSqlRefusal, prepareQuery, ReplyRoom, runStatement, type SqlStatement, sqlMethods } from "./statements.js";
 
 // A process that runs queries on the committed state. Ending it is the only way to stop SQLite in mid-statement.
 

@@ -27,7 +27,7 @@ export interface Step {
   readonly tokens: Statement;
 }
 
-export interface Script {
+interface Script {
   readonly steps: readonly Step[];
   readonly isDump: boolean;
   /** The steps are not the statements as they were written, one for one. */

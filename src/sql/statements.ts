@@ -1,9 +1,50 @@
 import type Database from "better-sqlite3";
 import { messageOf } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
+import type { MethodDefinition } from "../service/handlers/invoke.js";
 import { bare, tokenize, verbIndex } from "../state/guards/sql-tokens.js";
 import { Code } from "../wire/call.js";
-import { fromSqlValue, type SqlResult, type SqlStatement, toSqlValue } from "./messages.js";
+import { ownService } from "../wire/rpc.js";
+
+export const SQL_QUERY = "/eropsar.v1.Sql/Query";
+export const SQL_EXECUTE = "/eropsar.v1.Sql/Execute";
+
+/** At most one field is set; with none it is NULL. */
+export interface SqlValue {
+  readonly integer?: string;
+  readonly real?: number;
+  readonly text?: string;
+  readonly blob?: Buffer;
+}
+
+export interface SqlStatement {
+  readonly sql: string;
+  readonly parameters: readonly SqlValue[];
+  readonly named: Readonly<Record<string, SqlValue | null>>;
+}
+
+export interface SqlResult {
+  readonly columns: readonly string[];
+  readonly rows: readonly { readonly values: readonly SqlValue[] }[];
+  readonly changes: number | string;
+}
+
+type SqlMethods = Readonly<Record<"Query" | "Execute", MethodDefinition>>;
+/** The methods of proto/sql.proto. */
+export function sqlMethods(): SqlMethods {
+  return ownService("sql.proto", "eropsar.v1.Sql", { longs: String }) as unknown as SqlMethods;
+}
+
+function fromSqlValue(value: SqlValue | null): bigint | number | string | Buffer | null {
+  return value?.integer === undefined ? (value?.real ?? value?.text ?? value?.blob ?? null) : BigInt(value.integer);
+}
+
+function toSqlValue(value: unknown): SqlValue {
+  if (typeof value === "bigint") return { integer: String(value) };
+  if (typeof value === "number") return { real: value };
+  if (typeof value === "string") return { text: value };
+  return Buffer.isBuffer(value) ? { blob: value } : {};
+}
 
 /** Its code and message go to the caller. */
 export class SqlRefusal extends Error {

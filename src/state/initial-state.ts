@@ -4,8 +4,7 @@ import { messageOf, UserError } from "../base/errors.js";
 import { withoutRollbackClauses } from "./guards/sql-plan.js";
 import { tokenize } from "./guards/sql-tokens.js";
 import { clockReaders, holdToTheRule } from "./guards/stored-dates.js";
-import type { StateSchema } from "./state-file.js";
-import { addOwnTables, checkPages } from "./state-file.js";
+import { addOwnTables, checkPages, type StateSchema } from "./state-file.js";
 
 /** Makes a state at position 0 from a copy of a user's SQLite file. The service's migrations will run on top of it. */
 export async function importState(

@@ -17,7 +17,7 @@ const SCHEMA = `
   CREATE TABLE IF NOT EXISTS _eropsar_migrations (number INTEGER PRIMARY KEY, sql TEXT NOT NULL);
 `;
 
-export interface StateMeta {
+interface StateMeta {
   readonly format: number;
   readonly position: number;
   readonly forgotten: number;

@@ -1,7 +1,6 @@
 import { type Codec, decode, encode, struct, text, uint } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
-import type { Outcome } from "../wire/call.js";
-import { type Call, Code, DIGEST, failure, type Header, MIGRATE, success } from "../wire/call.js";
+import { type Call, Code, DIGEST, failure, type Header, MIGRATE, type Outcome, success } from "../wire/call.js";
 import type { WriteConnection } from "./connections/write-connection.js";
 import { isLocalFault } from "./faults.js";
 import type { Circumstances } from "./run.js";
@@ -26,7 +25,7 @@ export function systemCall<T>(method: string, codec: Codec<T>, message: T): Call
   return callWith(method, encode(codec, message));
 }
 
-export interface Migration {
+interface Migration {
   /** Counts from 0. */
   readonly index: number;
   readonly sql: string;

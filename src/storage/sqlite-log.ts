@@ -41,12 +41,12 @@ const DROP_BYTES = 32 * MiB;
 const DROP_PAUSE_MS = 5;
 
 /** How much of the log before its checkpoint is kept: for a replica that is away, and for one that is catching up. */
-export interface Retention {
+interface Retention {
   readonly alwaysBytes: number;
   readonly atMostBytes: number;
 }
 
-export const DEFAULT_RETENTION: Retention = { alwaysBytes: 64 * MiB, atMostBytes: 2048 * MiB };
+const DEFAULT_RETENTION: Retention = { alwaysBytes: 64 * MiB, atMostBytes: 2048 * MiB };
 
 interface CheckedRow {
   readonly checksum: number;

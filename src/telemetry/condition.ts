@@ -2,7 +2,7 @@ import type { Driver } from "../driver/driver.js";
 import type { LocalReplica } from "../driver/local-replica.js";
 import type { Router } from "../server/router.js";
 
-export interface Condition {
+interface Condition {
   readonly state: "ready" | "catchingUp" | "electing" | "noMajority" | "frozen" | "repairing";
   /** One sentence for an operator. */
   readonly text: string;

@@ -5,8 +5,7 @@ import type { LocalReplica } from "../driver/local-replica.js";
 import { BACKGROUND_PRIORITY } from "../scheduling/decision.js";
 import type { ReplicaRouter } from "../server/replica-router.js";
 import { Code } from "../wire/call.js";
-import { Families, type Series } from "./families.js";
-import { increment } from "./histogram.js";
+import { Families, increment, type Series } from "./families.js";
 import { Tally } from "./tally.js";
 
 /** These series exist from the start, because Prometheus sees no increase in one that first appears above zero. */

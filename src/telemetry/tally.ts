@@ -5,13 +5,13 @@ import { BACKGROUND_PRIORITY } from "../scheduling/decision.js";
 import type { RemovalReason } from "../scheduling/history.js";
 import { type Stages, stagesOf } from "../server/timing.js";
 import { Code, type Reply } from "../wire/call.js";
-import { Histogram, increment } from "./histogram.js";
+import { Histogram, increment } from "./families.js";
 
 /** gRPC's status codes are 0 to 16. */
 const CODES = 17;
 
 /** What became of the requests of one priority. */
-export class PriorityTally {
+class PriorityTally {
   readonly duration = new Histogram();
   readonly stages: Readonly<Record<keyof Stages, Histogram>> = {
     order: new Histogram(),

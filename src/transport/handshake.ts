@@ -34,8 +34,6 @@ export const PEER_OPTIONS: ChannelOptions = {
   "grpc.enable_channelz": 0,
 };
 
-export const asBytes = (data: Buffer): Buffer => data;
-
 /** A new channel looks the name up again, and owes nothing to the backoff of an earlier one. */
 export function dial(tls: Tls | undefined, id: string, address: string): Client {
   const options = {

@@ -1,6 +1,7 @@
 import type { Client, ClientDuplexStream, StatusObject } from "@grpc/grpc-js";
 import { LIMITS } from "../base/limits.js";
-import { asBytes, dial, greeting, type PeerIdentity } from "./handshake.js";
+import { asBytes } from "../wire/rpc.js";
+import { dial, greeting, type PeerIdentity } from "./handshake.js";
 
 export const LINK_PATH = "/eropsar.v1.Peer/Link";
 

@@ -10,3 +10,11 @@ export function listen(server: Server, address: string, credentials: ServerCrede
     });
   });
 }
+
+/** Gives open calls `graceMs` to end. */
+export function shutDown(server: Server, graceMs: number): Promise<void> {
+  return new Promise((resolve) => {
+    const impatience = setTimeout(() => resolve(server.forceShutdown()), graceMs);
+    server.tryShutdown(() => resolve(clearTimeout(impatience)));
+  });
+}

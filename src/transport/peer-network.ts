@@ -2,7 +2,8 @@ import { Server, type ServerDuplexStream, status } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import { type Codec, DecodeError, encode, Reader } from "../base/codec.js";
 import { LIMITS } from "../base/limits.js";
-import { asBytes, PEER_OPTIONS, type PeerCall, type PeerIdentity, plainReason, recognize } from "./handshake.js";
+import { asBytes } from "../wire/rpc.js";
+import { PEER_OPTIONS, type PeerCall, type PeerIdentity, plainReason, recognize } from "./handshake.js";
 import { LINK_PATH, Link } from "./link.js";
 
 export interface NetworkEvents<Message> {

@@ -1,8 +1,6 @@
 import type { ServiceDefinition } from "@grpc/grpc-js";
-import { loadSync } from "@grpc/proto-loader";
-import { packagePath } from "../base/package-path.js";
-import type { Reply } from "./call.js";
-import { Code } from "./call.js";
+import { Code, type Reply } from "./call.js";
+import { ownService } from "./rpc.js";
 
 export type Nothing = Record<never, never>;
 
@@ -61,8 +59,7 @@ export class AdminError extends Error {
 }
 
 export function adminDefinition(): ServiceDefinition {
-  const definition = loadSync(packagePath("proto/admin.proto"), { longs: Number, defaults: true });
-  return definition["eropsar.v1.Admin"] as ServiceDefinition;
+  return ownService("admin.proto", "eropsar.v1.Admin");
 }
 
 export function positionOf({ position, outcome }: Reply): Position {

@@ -36,13 +36,13 @@ export interface Reply {
 }
 
 const method = repeating(text);
-const headers = list(struct<Header>({ key: text, value: bytes }));
+export const headersCodec = list(struct<Header>({ key: text, value: bytes }));
 
 export const callCodec: Codec<Call> = struct<Call>({
   method,
   requestId: text,
   floor: optional(uint),
-  metadata: headers,
+  metadata: headersCodec,
   messages: list(bytes),
 });
 
@@ -54,8 +54,8 @@ export function methodOf(body: Buffer): string {
 export const outcomeCodec: Codec<Outcome> = struct<Outcome>({
   code: uint,
   details: text,
-  headers,
-  trailers: headers,
+  headers: headersCodec,
+  trailers: headersCodec,
   messages: list(bytes),
 });
 
@@ -97,6 +97,11 @@ export function failure(code: number, details: string, trailers: readonly Header
 
 export function refusal(code: number, details: string, fate: Fate, trailers: readonly Header[] = []): Outcome {
   return failure(code, details, [{ key: FATE_TRAILER, value: Buffer.from(fate) }, ...trailers]);
+}
+
+/** The reply of a call that got no place in History. */
+export function unplaced(outcome: Outcome, priority = 0): Reply {
+  return { position: 0, priority, outcome };
 }
 
 /** System methods are ours: migrations, the priority table, digests. No gRPC path starts like this. */

@@ -11,7 +11,7 @@ import {
   text,
   uint,
 } from "../base/codec.js";
-import { type Header, type Reply, replyCodec } from "./call.js";
+import { type Header, headersCodec, type Reply, replyCodec } from "./call.js";
 
 export const CONNECT_PATH = "/eropsar.v1.Gateway/Connect";
 export const PROTOCOL_VERSION = "1";
@@ -91,7 +91,7 @@ const batchedCall = struct<BatchedCall>({
   requestId: text,
   floor: uint,
   timeoutMs: uint,
-  metadata: list(struct<Header>({ key: text, value: bytes })),
+  metadata: headersCodec,
   messages: list(bytes),
 });
 

@@ -2,8 +2,14 @@ import { readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
 import { describe, expect, test } from "vitest";
 import { UserError } from "../../src/base/errors.js";
-import { listenAddressOf, loadConfig, parseConfig, replicaOf, tlsFilesOf } from "../../src/config/config.js";
-import { overridableSettings } from "../../src/config/environment.js";
+import {
+  listenAddressOf,
+  loadConfig,
+  overridableSettings,
+  parseConfig,
+  replicaOf,
+  tlsFilesOf,
+} from "../../src/config/config.js";
 import { configJsonSchema } from "../../src/config/schema.js";
 import { scratchFolder } from "../support/scratch.js";
 

@@ -11,7 +11,7 @@ function notingExecutor(options = {}) {
     load: () => ({ position: 0, forgotten: 0, chunks: [] }),
     run: ({ method }, _circumstances, answer) => answer(done.push(method) && success()),
     undo: () => done.push("undo"),
-    canSetAside: (method) => method === "costly",
+    kept: { canSetAside: (method) => method === "costly", keeps: () => false, forget() {} },
     settle() {},
     commit: () => done.push("commit"),
   };

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
-import { causal } from "../../src/groups/layers/causal.js";
-import { Catalogue } from "../../src/groups/site/catalogue.js";
+import { causal } from "../../src/groups/layers/fifo.js";
+import { Catalogue } from "../../src/groups/site/stack.js";
 import { STACKS, search, WEAKENED } from "./guarantees.js";
 import { seeded, World } from "./world.js";
 

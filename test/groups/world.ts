@@ -1,5 +1,5 @@
-import { Catalogue } from "../../src/groups/site/catalogue.js";
 import { Site, STEP_MS } from "../../src/groups/site/site.js";
+import { Catalogue } from "../../src/groups/site/stack.js";
 import { changeGroup } from "../../src/groups/table.js";
 
 /** Mulberry32. */

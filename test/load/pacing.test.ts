@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { arrivalTimes, closedLoop, levelAt, openLoop } from "../../src/load/pacing.js";
-import { seededRandom } from "../../src/load/template.js";
+import { seededRandom } from "../../src/load/payload.js";
 import { sleep } from "../support/wait.js";
 
 function countsPerSecond(profile, seconds, gap = () => 1) {

@@ -2,7 +2,7 @@ import { createSocket } from "node:dgram";
 import { pino } from "pino";
 import { expect, onTestFinished, test } from "vitest";
 import { Channel } from "../../src/monitor/channel.js";
-import { domainKey, seal } from "../../src/monitor/envelope.js";
+import { domainKey, seal } from "../../src/monitor/messages.js";
 import { until } from "../support/wait.js";
 import { LocalDomain } from "./local-domain.js";
 

@@ -3,8 +3,7 @@ import { writeFileSync } from "node:fs";
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { describe, test } from "vitest";
-import { monotonicMs } from "../../src/monitor/clock.js";
-import { isRunning } from "../../src/monitor/processes.js";
+import { isRunning, monotonicMs } from "../../src/monitor/processes.js";
 import { sleep, until } from "../support/wait.js";
 import { LocalDomain } from "./local-domain.js";
 

@@ -5,9 +5,8 @@ import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { packagePath } from "../../src/base/package-path.js";
-import { monotonicMs } from "../../src/monitor/clock.js";
 import { connectAgent, loadMonitorConfig, socketOf } from "../../src/monitor/index.js";
-import { fenceProcess, identify } from "../../src/monitor/processes.js";
+import { fenceProcess, identify, monotonicMs } from "../../src/monitor/processes.js";
 import { freeAddress } from "../support/ports.js";
 import { until } from "../support/wait.js";
 

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { TIMEOUTS } from "../../src/detection/timeout.js";
-import { Targets } from "../../src/monitor/targets/targets.js";
+import { Targets } from "../../src/monitor/targets.js";
 
 /** A monitor and its target on a link with no delay. */
 function pair() {

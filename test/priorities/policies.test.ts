@@ -1,7 +1,13 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { byClient, byMethod, declaredBy, earliestDeadlineFirst, fifo } from "../../src/priorities/policies/basic.js";
-import { combine } from "../../src/priorities/policies/transform.js";
+import {
+  byClient,
+  byMethod,
+  combine,
+  declaredBy,
+  earliestDeadlineFirst,
+  fifo,
+} from "../../src/priorities/policies/transform.js";
 import { byVisit, mergeVisits } from "../../src/priorities/policies/visits.js";
 
 function call({ headers = {}, ...fields } = {}) {

@@ -146,7 +146,9 @@ test("a change of priorities is atomic", async () => {
   const bench = await startBench();
   const view = openStateView(bench.stateFile);
   const change = async (set, unset = [], replace = false) => {
-    const { code } = await bench.settle(prioritiesCall({ set: Object.entries(set), unset, replace }));
+    const { code } = await bench.settle(
+      prioritiesCall({ set: Object.entries(set).map(([client, priority]) => ({ client, priority })), unset, replace }),
+    );
     return [code, Object.fromEntries(view.db.prepare("SELECT * FROM _eropsar_priorities").raw().all())];
   };
   expect(await change({ a: 1, b: 2 })).toEqual([0, { a: 1, b: 2 }]);

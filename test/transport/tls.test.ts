@@ -4,10 +4,11 @@ import { Client, credentials, Metadata, status } from "@grpc/grpc-js";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { clientInterceptor, fetchReply, submit } from "../../src/client/index.js";
 import { Authority } from "../../src/transport/certificates.js";
-import { asBytes, greeting } from "../../src/transport/handshake.js";
+import { greeting } from "../../src/transport/handshake.js";
 import { LINK_PATH } from "../../src/transport/link.js";
 import { SNAPSHOT_PATH } from "../../src/transport/snapshot-stream.js";
 import { adminDefinition } from "../../src/wire/admin.js";
+import { asBytes } from "../../src/wire/rpc.js";
 import { configureAnother, linesOf, logged, stopsWith, succeeds, votersAre } from "../replica/support.js";
 import { Cluster, call, eropsar, Ledger } from "../support/cluster.js";
 

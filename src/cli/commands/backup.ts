@@ -3,31 +3,21 @@ import { dirname, resolve } from "node:path";
 import type { Command } from "commander";
 import { decode } from "../../base/codec.js";
 import { messageOf, UserError } from "../../base/errors.js";
-import { loadConfig } from "../../config/config.js";
-import { AdminClient, type Target } from "../../replica/admin/client.js";
+import { type AdminClient, adminOf, type Target } from "../../replica/admin/client.js";
 import { checkpointCodec } from "../../scheduling/codecs.js";
 import { checkStateFile } from "../../state/state-view.js";
 import { type BackupLabel, isBackup, sealBackup } from "../../storage/backup-file.js";
 import { syncFolder } from "../../storage/sqlite-log.js";
 import { Download } from "../../transport/snapshot-stream.js";
-import {
-  addCommand,
-  type ConfigOptions,
-  configOption,
-  EXIT_FAILURE,
-  type JsonOptions,
-  jsonOption,
-  print,
-} from "../command.js";
-import { interruption } from "../signals.js";
+import { addCommand, EXIT_FAILURE, type Flags, interruption, print } from "../command.js";
 
 export function register(program: Command): void {
   const summary = "save the state of a running group to a file";
   addCommand(program, "backup <file>", summary, "eropsar backup shop.backup --config shop.yaml")
-    .addOption(configOption())
-    .addOption(jsonOption())
-    .action(async (file: string, options: ConfigOptions & JsonOptions) => {
-      const { position } = await backUp(new AdminClient(loadConfig(options.config)), resolve(file));
+    .withConfig()
+    .withJson()
+    .action(async (file: string, options: Flags) => {
+      const { position } = await backUp(adminOf(options), resolve(file));
       const result = { file: resolve(file), position, bytes: statSync(file).size };
       print(options, result, ({ bytes }) => `saved the state at position ${position} to ${file} (${bytes} bytes)`);
     });

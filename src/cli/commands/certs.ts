@@ -6,9 +6,9 @@ import { type Config, loadConfig, type ReplicaConfig } from "../../config/config
 import { name as plainName } from "../../config/schema.js";
 import { AUTHORITY_NAME, Authority, type Subject } from "../../transport/certificates.js";
 import { ADMIN_COMMON_NAME, replicaCommonName } from "../../transport/tls.js";
-import { addCommand, type ConfigOptions, configOption, formatTable } from "../command.js";
+import { addCommand, type Flags, formatTable } from "../command.js";
 
-interface CertsOptions extends ConfigOptions {
+interface CertsOptions extends Flags {
   readonly out?: string;
   readonly client?: readonly string[];
 }
@@ -18,7 +18,7 @@ const ADMIN_NAME = "admin";
 export function register(program: Command): void {
   const summary = "make development certificates for the replicas, the operator and clients";
   addCommand(program, "certs", summary, "eropsar certs --config shop.yaml --client checkout --client reports")
-    .addOption(configOption())
+    .withConfig()
     .option("--out <folder>", "where they go (default: the folder of tls.ca, or certs beside the configuration)")
     .option("--client <id>", "also make one for this client; may be repeated", addClient)
     .action(makeCertificates);

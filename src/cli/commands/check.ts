@@ -6,17 +6,7 @@ import { SettingsFile } from "../../config/document.js";
 import { loadService } from "../../replica/featured-service.js";
 import { networkWarning } from "../../service/handlers/network-use.js";
 import { type CheckedCall, type CheckResult, checkService } from "../../testing/determinism-check.js";
-import {
-  addCommand,
-  type ConfigOptions,
-  configOption,
-  EXIT_FAILURE,
-  formatTable,
-  type JsonOptions,
-  jsonOption,
-  print,
-  printable,
-} from "../command.js";
+import { addCommand, EXIT_FAILURE, type Flags, formatTable, print, printable } from "../command.js";
 
 const samplesSchema = z.strictObject({
   calls: z
@@ -34,10 +24,10 @@ export function register(program: Command): void {
     "eropsar check --service service.mjs",
   )
     .argument("[samples]", "YAML or JSON with calls: [{ method, request, clientId }]; by default, empty requests")
-    .addOption(configOption())
+    .withConfig()
     .option("--service <file>", "a service module to check in place of the configuration's")
-    .addOption(jsonOption())
-    .action(async (file: string | undefined, options: ConfigOptions & JsonOptions & { service?: string }) => {
+    .withJson()
+    .action(async (file: string | undefined, options: Flags & { service?: string }) => {
       const samples = file === undefined ? undefined : new SettingsFile(file).check(samplesSchema).calls;
       const config = options.service === undefined ? loadConfig(options.config) : undefined;
       const source = options.service ?? config?.service;

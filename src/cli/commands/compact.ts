@@ -6,17 +6,17 @@ import { AdminClient } from "../../replica/admin/client.js";
 import { compactFiles } from "../../replica/offline/compaction.js";
 import { withDirectory } from "../../replica/offline/stopped-group.js";
 import { holdsState } from "../../storage/data-directory.js";
-import { addCommand, type ConfigOptions, configOption } from "../command.js";
+import { addCommand, type Flags } from "../command.js";
 
 export function register(program: Command): void {
   const summary = "give back the free space in a stopped replica's files, while the others serve";
   addCommand(program, "compact", summary, "eropsar compact --config shop.yaml --id a")
-    .addOption(configOption())
+    .withConfig()
     .requiredOption("--id <id>", "the replica, which must be on this machine")
     .action(compact);
 }
 
-async function compact(options: ConfigOptions & { id: string }): Promise<void> {
+async function compact(options: Flags & { id: string }): Promise<void> {
   const config = loadConfig(options.config);
   const self = replicaOf(config, options.id);
   const folder = join(config.dataDir, self.id);

@@ -1,8 +1,12 @@
 import { type Command, InvalidArgumentError } from "commander";
 import { UserError } from "../../base/errors.js";
-import { configureDetector, LONGEST_DETECTION_MS, type QualityBounds } from "../../detection/configurator.js";
-import type { LinkBehaviour } from "../../detection/estimator.js";
-import { addCommand, type JsonOptions, jsonOption, print, wholeNumber } from "../command.js";
+import {
+  configureDetector,
+  type LinkBehaviour,
+  LONGEST_DETECTION_MS,
+  type QualityBounds,
+} from "../../detection/estimator.js";
+import { addCommand, type Flags, print, wholeNumber } from "../command.js";
 
 function numberUpTo(max: number, hint: string): (text: string) => number {
   return (text) => {
@@ -26,8 +30,8 @@ export function register(program: Command): void {
       "the variance of the delay, in square milliseconds",
       numberUpTo(Number.MAX_SAFE_INTEGER, "Use a number of at least 0, such as 25.3."),
     )
-    .addOption(jsonOption())
-    .action((options: QualityBounds & LinkBehaviour & JsonOptions) => {
+    .withJson()
+    .action((options: QualityBounds & LinkBehaviour & Flags) => {
       const timing = configureDetector(options, options);
       if (!timing) {
         throw new UserError(

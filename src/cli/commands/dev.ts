@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { addCommand, configOption } from "../command.js";
+import { addCommand } from "../command.js";
 import type { DevOptions } from "../dev-session.js";
 
 export function register(program: Command): void {
@@ -10,7 +10,7 @@ export function register(program: Command): void {
     "eropsar dev",
     "eropsar dev --config config/shop.yaml",
   )
-    .addOption(configOption())
+    .withConfig()
     .option("--no-build", "do not compile src/*.ts into dist/; watch dist/ instead")
     .action(async (options: DevOptions) => (await import("../dev-session.js")).runDev(options));
 }

@@ -8,19 +8,9 @@ import { messageOf, UserError } from "../../base/errors.js";
 import { type Config, loadConfig, replicaOf, tlsFilesOf } from "../../config/config.js";
 import { checkMessageSize } from "../../groups/errors.js";
 import { connectGroups, type Groups, type Member } from "../../groups/index.js";
-import {
-  addCommand,
-  type ConfigOptions,
-  configOption,
-  EXIT_FAILURE,
-  formatTable,
-  type JsonOptions,
-  jsonOption,
-  print,
-  wholeNumber,
-} from "../command.js";
+import { addCommand, EXIT_FAILURE, type Flags, formatTable, print, type Subcommand, wholeNumber } from "../command.js";
 
-interface Options extends ConfigOptions, JsonOptions {
+interface Options extends Flags {
   readonly via?: string;
   readonly clientId?: string;
   readonly cert?: string;
@@ -43,9 +33,9 @@ export function register(program: Command): void {
     summary: string,
     example: string,
     action: (groups: Groups, name: string, options: Options & Own) => Promise<void>,
-  ): Command {
+  ): Subcommand {
     return addCommand(parent, usage, summary, `eropsar group ${example}`)
-      .addOption(configOption())
+      .withConfig()
       .option("--via <id>", "the replica to use (default: the first that is available)")
       .addOption(new Option("--client-id <id>", "who is calling; a token goes in EROPSAR_TOKEN"))
       .option("--cert <file>", "the client's certificate, where the cluster asks for one")
@@ -63,13 +53,13 @@ export function register(program: Command): void {
     await groups.destroy(name);
     console.log(`destroyed group ${name}`);
   });
-  add("exists <name>", "exit with 0 if the group exists", "exists prices", exists).addOption(jsonOption());
-  add("info <name>", "show a group's stack, owner and members", "info prices --json", info).addOption(jsonOption());
+  add("exists <name>", "exit with 0 if the group exists", "exists prices", exists).withJson();
+  add("info <name>", "show a group's stack, owner and members", "info prices --json", info).withJson();
   add("join <name>", "send standard input's lines, and print what is delivered", "join prices --via a --as ann", join)
     .requiredOption("--as <member>", "the member's name")
     .option("--members <n>", "send nothing until the group has this many members", wholeNumber(1), 1)
     .option("--count <m>", "leave after this many deliveries", wholeNumber(0))
-    .addOption(jsonOption().hideHelp());
+    .addOption(new Option("--json").hideHelp());
 }
 
 function connect(options: Options): Groups {

@@ -5,7 +5,7 @@ import { DURATION_FIX, parseDuration } from "../../load/duration.js";
 import { FAULT_FIX, parseFault } from "../../load/faults.js";
 import type { LoadOptions } from "../../load/session.js";
 import { parseThreshold, THRESHOLD_FIX } from "../../load/thresholds.js";
-import { addCommand, configOption, jsonOption, wholeNumber } from "../command.js";
+import { addCommand, wholeNumber } from "../command.js";
 import type { OutputOptions } from "../load-output.js";
 
 export function register(program: Command): void {
@@ -21,7 +21,7 @@ export function register(program: Command): void {
     "eropsar load --address 127.0.0.1:50051 --proto shop.proto --requests calls.jsonl",
   )
     .optionsGroup("Where:")
-    .addOption(configOption())
+    .withConfig()
     .option("--local", "start a temporary cluster of the configuration's service, and call that")
     .addOption(
       new Option("--address <host:port>", "call any gRPC server instead of a cluster; repeatable")
@@ -59,7 +59,7 @@ export function register(program: Command): void {
       "exit 1 unless this holds; repeatable",
       repeated(parsed(parseThreshold, THRESHOLD_FIX)),
     )
-    .addOption(jsonOption())
+    .withJson()
     .option(
       "--report <file>",
       "also write the results as HTML, or as JSON if the name ends in .json; repeatable",

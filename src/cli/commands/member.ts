@@ -1,45 +1,34 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import { UserError } from "../../base/errors.js";
-import { loadConfig } from "../../config/config.js";
-import { AdminClient } from "../../replica/admin/client.js";
+import { type AdminClient, adminOf } from "../../replica/admin/client.js";
 import type { MemberInfo } from "../../wire/admin.js";
-import {
-  addCommand,
-  type ConfigOptions,
-  configOption,
-  formatTable,
-  type JsonOptions,
-  jsonOption,
-  print,
-  wholeNumber,
-} from "../command.js";
+import { addCommand, type Flags, formatTable, print, type Subcommand, wholeNumber } from "../command.js";
 
 const POLL_MS = 250;
 
 export function register(program: Command): void {
   const member = addCommand(program, "member", "list and change the group's members", "eropsar member list");
-  const command = (usage: string, summary: string, example: string): Command =>
-    addCommand(member, usage, summary, `eropsar member ${example} --config shop.yaml`).addOption(configOption());
-  const adminOf = ({ config }: ConfigOptions): AdminClient => new AdminClient(loadConfig(config));
+  const command = (usage: string, summary: string, example: string): Subcommand =>
+    addCommand(member, usage, summary, `eropsar member ${example} --config shop.yaml`).withConfig();
 
   command("list", "show the members as the group has decided them", "list")
-    .addOption(jsonOption())
-    .action((options: ConfigOptions & JsonOptions) => list(adminOf(options), options));
+    .withJson()
+    .action((options: Flags) => list(adminOf(options), options));
   command("add <id>", "add a replica of the configuration; it votes once it has caught up", "add d").action(
-    (id: string, options: ConfigOptions) => add(adminOf(options), id),
+    (id: string, options: Flags) => add(adminOf(options), id),
   );
-  command("remove <id>", "remove a member, which then stops", "remove c").action((id: string, options: ConfigOptions) =>
+  command("remove <id>", "remove a member, which then stops", "remove c").action((id: string, options: Flags) =>
     remove(adminOf(options), id),
   );
   command("replace <old> <new>", "add a replica, wait until it votes, then remove a member", "replace c d")
     .option("--timeout-ms <ms>", "how long the new replica may take to catch up", wholeNumber(1), 3_600_000)
-    .action((old: string, heir: string, options: ConfigOptions & { timeoutMs: number }) =>
+    .action((old: string, heir: string, options: Flags & { timeoutMs: number }) =>
       replace(adminOf(options), old, heir, options.timeoutMs),
     );
 }
 
-async function list(admin: AdminClient, options: JsonOptions): Promise<void> {
+async function list(admin: AdminClient, options: Flags): Promise<void> {
   const { members, surveys } = await admin.members();
   const rows = members.map(({ id, address, peerAddress, voter }) => {
     const reachable = surveys.some((survey) => survey.id === id && survey.status !== undefined);
@@ -56,8 +45,7 @@ async function list(admin: AdminClient, options: JsonOptions): Promise<void> {
 async function add(admin: AdminClient, id: string): Promise<void> {
   const replica = admin.config.replicas.find((candidate) => candidate.id === id);
   if (replica === undefined) throw new UserError(`add ${id} and its addresses to the configuration's replicas first`);
-  const [coordinator] = await admin.ready();
-  await admin.call(coordinator, "AddMember", { id, address: replica.address, peerAddress: replica.peerAddress });
+  await admin.ask("AddMember", { id, address: replica.address, peerAddress: replica.peerAddress });
   console.log(`${id} is a member; unless it runs already, start it with: eropsar serve --id ${id} --join`);
 }
 

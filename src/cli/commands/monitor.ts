@@ -1,20 +1,28 @@
 import { once } from "node:events";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { UserError } from "../../base/errors.js";
-import { EVENT_TYPES, type Monitor, type MonitorEvent, type Registration } from "../../monitor/api.js";
+import {
+  type AgentStatus,
+  EVENT_TYPES,
+  type Monitor,
+  type MonitorEvent,
+  type Notified,
+  type Registration,
+  type TargetStatus,
+} from "../../monitor/api.js";
 import { connectAgent } from "../../monitor/client.js";
 import { loadMonitorConfig, socketOf } from "../../monitor/config.js";
-import { STYLES } from "../../monitor/targets/target.js";
-import { addCommand, type JsonOptions, jsonOption, print, wholeNumber } from "../command.js";
-import { entitiesText, notifiedText, qualitiesText, statusText, targetsText } from "./monitor-text.js";
+import type { Entity } from "../../monitor/domain/directory.js";
+import { STYLES } from "../../monitor/targets.js";
+import { addCommand, type Flags, formatTable, print, type Subcommand, wholeNumber } from "../command.js";
 
-interface AgentOptions extends JsonOptions {
+interface AgentOptions extends Flags {
   readonly config: string;
   readonly id: string;
 }
 
 /** Adds a command that names an agent. The example is what follows the command's own name. */
-function agentCommand(parent: Command, usage: string, summary: string, example = ""): Command {
+function agentCommand(parent: Command, usage: string, summary: string, example = ""): Subcommand {
   const path = [parent.parent?.parent?.name(), parent.parent?.name(), parent.name(), usage.split(" ")[0]];
   return addCommand(parent, usage, summary, `${path.filter(Boolean).join(" ")} --id a ${example}`.trimEnd())
     .option("-c, --config <file>", "the domain's configuration", "./monitor.yaml")
@@ -63,8 +71,8 @@ function registerAgent(monitor: Command): void {
     await agent.close();
   });
   agentCommand(monitor, "status", "show the lease, the joining order, the elected leader and the agreed suspects")
-    .addOption(jsonOption())
-    .action(withAgent(async (agent, options: JsonOptions) => print(options, await agent.status(), statusText)));
+    .withJson()
+    .action(withAgent(async (agent, options: Flags) => print(options, await agent.status(), statusText)));
   withFilter(agentCommand(monitor, "events", "print each event as a JSON line", "--events failure")).action(
     withAgent(async (agent, filter: Filter) => {
       for await (const event of await agent.subscribe(filter)) {
@@ -76,13 +84,13 @@ function registerAgent(monitor: Command): void {
 }
 
 function registerEntities(monitor: Command): void {
-  const registering = (command: Command): Command =>
+  const registering = (command: Subcommand): Subcommand =>
     command
       .requiredOption("--bound-ms <ms>", "detect its failure within this time", wholeNumber(1))
       .option("--fence", "kill it before this host's lease runs out")
-      .addOption(jsonOption())
+      .withJson()
       .action(
-        withAgent(async (agent, options: Registration & JsonOptions, name: string, command?: string[]) => {
+        withAgent(async (agent, options: Registration & Flags, name: string, command?: string[]) => {
           const { boundMs, fence, pid } = options;
           const entity = await agent.register({ name, boundMs, fence, pid, command, cwd: process.cwd() });
           print(options, entity, () => entitiesText([entity]));
@@ -103,9 +111,9 @@ function registerEntities(monitor: Command): void {
   ] as const;
   for (const [name, what, wanted] of lists) {
     agentCommand(monitor, name, `list ${what}`)
-      .addOption(jsonOption())
+      .withJson()
       .action(
-        withAgent(async (agent, options: JsonOptions) => {
+        withAgent(async (agent, options: Flags) => {
           const { entities } = await agent.status();
           const listed = entities.filter(({ state }) => (wanted ?? state) === state);
           print(options, listed, entitiesText);
@@ -113,9 +121,9 @@ function registerEntities(monitor: Command): void {
       );
   }
   agentCommand(monitor, "find <entity>", "show one host or process", "b/web")
-    .addOption(jsonOption())
+    .withJson()
     .action(
-      withAgent(async (agent, options: JsonOptions, id) => {
+      withAgent(async (agent, options: Flags, id) => {
         const entity = (await agent.status()).entities.find((candidate) => candidate.id === id);
         print(options, found(entity, `entity ${id}; write AGENT or AGENT/NAME`), (one) => entitiesText([one]));
       }),
@@ -140,18 +148,18 @@ function registerNotified(monitor: Command): void {
     );
   agentCommand(notify, "list", "list what this agent notifies")
     .option("--entity <id>", "only those that hear of this entity")
-    .addOption(jsonOption())
+    .withJson()
     .action(
-      withAgent(async (agent, options: Filter & JsonOptions) => {
+      withAgent(async (agent, options: Filter & Flags) => {
         const { notified } = await agent.status();
         const listed = notified.filter(({ entity }) => !entity || (options.entity ?? entity) === entity);
         print(options, listed, notifiedText);
       }),
     );
   agentCommand(notify, "find <name>", "show one notified entity", "takeover")
-    .addOption(jsonOption())
+    .withJson()
     .action(
-      withAgent(async (agent, options: JsonOptions, name) => {
+      withAgent(async (agent, options: Flags, name) => {
         const rule = (await agent.status()).notified.find((candidate) => candidate.name === name);
         print(options, found(rule, `notified entity ${name}`), (one) => notifiedText([one]));
       }),
@@ -178,14 +186,12 @@ function registerTargets(monitor: Command): void {
     withAgent((agent, _options, id) => agent.removeTarget(id)),
   );
   agentCommand(target, "list", "list the targets, with each link's loss and delay variance")
-    .addOption(jsonOption())
-    .action(
-      withAgent(async (agent, options: JsonOptions) => print(options, (await agent.status()).targets, targetsText)),
-    );
+    .withJson()
+    .action(withAgent(async (agent, options: Flags) => print(options, (await agent.status()).targets, targetsText)));
   agentCommand(target, "quality <agent>", "show how every detector fares on a target's heartbeats", "b")
-    .addOption(jsonOption())
+    .withJson()
     .action(
-      withAgent(async (agent, options: JsonOptions, id) => {
+      withAgent(async (agent, options: Flags, id) => {
         const watched = (await agent.status()).targets.find((candidate) => candidate.id === id);
         print(options, found(watched, `target ${id}`).qualities, qualitiesText);
       }),
@@ -205,4 +211,75 @@ export function register(program: Command): void {
   registerEntities(monitor);
   registerNotified(monitor);
   registerTargets(monitor);
+}
+
+function milliseconds(value: number | undefined): string {
+  return value === undefined ? "-" : `${Math.round(value)} ms`;
+}
+
+function statusText({ id, holdsLease, members, elected, suspects }: AgentStatus): string {
+  return formatTable([
+    ["agent", id],
+    ["lease", holdsLease ? "held" : "not held"],
+    ["joining order", members.join(", ") || "-"],
+    ["elected", elected ?? "-"],
+    ["agreed suspects", suspects.join(", ") || "-"],
+  ]);
+}
+
+function entitiesText(entities: readonly Entity[]): string {
+  return formatTable([
+    ["ENTITY", "STATE", "PID", "FENCED", "BOUND", "LAST HEARD"],
+    ...entities.map(({ id, state, pid, fenced, boundMs, heardMsAgo }) => [
+      id,
+      state,
+      pid ?? "-",
+      fenced ? "yes" : "no",
+      milliseconds(boundMs),
+      milliseconds(heardMsAgo),
+    ]),
+  ]);
+}
+
+function notifiedText(notified: readonly Notified[]): string {
+  return formatTable([
+    ["NAME", "ENTITY", "EVENTS", "ACTION"],
+    ...notified.map(({ name, entity, events, pid, signal, command }) => [
+      name,
+      entity ?? "all",
+      events?.join(",") || "all",
+      pid === undefined ? JSON.stringify(command) : `${signal} to ${pid}`,
+    ]),
+  ]);
+}
+
+function targetsText(targets: readonly TargetStatus[]): string {
+  return formatTable([
+    ["TARGET", "STATE", "STYLE", "DETECTOR", "PERIOD", "MARGIN", "ROUTE", "LOSS", "VARIANCE"],
+    ...targets.map(({ id, state, style, detector, periodMs, marginMs, route, loss, variance }) => [
+      id,
+      state,
+      style,
+      detector,
+      milliseconds(periodMs),
+      milliseconds(marginMs),
+      route,
+      loss.toFixed(5),
+      variance.toFixed(2),
+    ]),
+  ]);
+}
+
+export function qualitiesText(qualities: TargetStatus["qualities"]): string {
+  return formatTable([
+    ["DETECTOR", "DETECTION", "MISTAKES", "RECURRENCE", "DURATION", "ACCURACY"],
+    ...qualities.map(({ detector, detectionMs, mistakes, recurrenceMs, mistakeMs, accuracy }) => [
+      detector,
+      milliseconds(detectionMs),
+      mistakes,
+      milliseconds(recurrenceMs),
+      milliseconds(mistakeMs),
+      accuracy.toFixed(6),
+    ]),
+  ]);
 }

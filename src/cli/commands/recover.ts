@@ -10,18 +10,18 @@ import { hasLog, nextSteps, withLog, withStoppedGroup } from "../../replica/offl
 import { checkStateFile } from "../../state/state-view.js";
 import { asideOf, lastStateIn } from "../../storage/data-directory.js";
 import { isCorruptLog } from "../../storage/sqlite-log.js";
-import { addCommand, type ConfigOptions, configOption, printable } from "../command.js";
+import { addCommand, type Flags, printable } from "../command.js";
 
 export function register(program: Command): void {
   const summary = "start a new group from one survivor, after a majority is lost or all are damaged";
   addCommand(program, "recover", summary, "eropsar recover --config shop.yaml --id a --force")
-    .addOption(configOption())
+    .withConfig()
     .requiredOption("--id <id>", "the survivor")
     .option("--force", "do it; without this, only show how far the survivor got, and what would be lost")
     .action(recover);
 }
 
-async function recover(options: ConfigOptions & { id: string; force?: boolean }): Promise<void> {
+async function recover(options: Flags & { id: string; force?: boolean }): Promise<void> {
   const config = loadConfig(options.config);
   const self = replicaOf(config, options.id);
   const folder = join(config.dataDir, self.id);

@@ -7,17 +7,17 @@ import { hasLog, nextSteps, withLog, withStoppedGroup } from "../../replica/offl
 import { checkStateFile } from "../../state/state-view.js";
 import { unpackBackup } from "../../storage/backup-file.js";
 import { holdsState } from "../../storage/data-directory.js";
-import { addCommand, type ConfigOptions, configOption } from "../command.js";
+import { addCommand, type Flags } from "../command.js";
 
 export function register(program: Command): void {
   const summary = "start a new group from a backup; run it for one replica only";
   addCommand(program, "restore <file>", summary, "eropsar restore shop.backup --config shop.yaml --id a")
-    .addOption(configOption())
+    .withConfig()
     .option("--id <id>", "the replica that takes the backup (default: the first)")
     .action(restore);
 }
 
-async function restore(file: string, options: ConfigOptions & { id?: string }): Promise<void> {
+async function restore(file: string, options: Flags & { id?: string }): Promise<void> {
   const config = loadConfig(options.config);
   const self = replicaOf(config, options.id ?? present(config.replicas[0], "a replica").id);
   await withStoppedGroup(config, self.id, async (directory) => {

@@ -6,11 +6,11 @@ import { listenAddressOf, loadConfig } from "../../config/config.js";
 import { attachHttp } from "../../console/attach.js";
 import { RunningReplica } from "../../replica/running-replica.js";
 import { addStandardServices } from "../../server/standard-services.js";
-import { listen } from "../../transport/listen.js";
+import { listen, shutDown } from "../../transport/listen.js";
 import { serverCredentials } from "../../transport/tls.js";
-import { addCommand, type ConfigOptions, configOption } from "../command.js";
+import { addCommand, type Flags } from "../command.js";
 
-interface ServeOptions extends ConfigOptions {
+interface ServeOptions extends Flags {
   readonly id: string;
   readonly join?: boolean;
 }
@@ -21,7 +21,7 @@ const SETTLING_MS = 8000;
 
 export function register(program: Command): void {
   addCommand(program, "serve", "run one replica", "eropsar serve --config shop.yaml --id a")
-    .addOption(configOption())
+    .withConfig()
     .addOption(
       new Option("--id <id>", "which of the configuration's replicas to run").env("EROPSAR_ID").makeOptionMandatory(),
     )
@@ -45,7 +45,7 @@ async function serve({ config: file, id, join }: ServeOptions): Promise<void> {
     await replica.stopped();
   } finally {
     await replica.close();
-    await shutDown(server);
+    await shutDown(server, SHUTDOWN_MS);
   }
   logger.info("stopped");
   // The service's own timers and sockets must not keep a stopped replica's process alive.
@@ -59,17 +59,4 @@ function tuneEngine(): void {
   // Code that runs once an instance would stay unoptimised for minutes. Later engines have no such flag.
   if (!process.versions.node.startsWith("20.")) return;
   setTimeout(() => setFlagsFromString("--interrupt-budget=25000"), SETTLING_MS).unref();
-}
-
-function shutDown(server: Server): Promise<void> {
-  return new Promise((resolve) => {
-    const impatience = setTimeout(() => {
-      server.forceShutdown();
-      resolve();
-    }, SHUTDOWN_MS);
-    server.tryShutdown(() => {
-      clearTimeout(impatience);
-      resolve();
-    });
-  });
 }

@@ -2,23 +2,13 @@ import { buffer as readAll } from "node:stream/consumers";
 import type { Command } from "commander";
 import { UserError } from "../../base/errors.js";
 import { LIMITS } from "../../base/limits.js";
-import { loadConfig } from "../../config/config.js";
-import { AdminClient } from "../../replica/admin/client.js";
-import { type SqlResult, type SqlValue, sqlMethods } from "../../sql/messages.js";
+import { adminOf } from "../../replica/admin/client.js";
 import { AS_INITIAL_STATE, lineAt, namesOwnTable, readScript, type Step, textOf } from "../../sql/script.js";
+import { type SqlResult, type SqlValue, sqlMethods } from "../../sql/statements.js";
 import { bare, type Token } from "../../state/guards/sql-tokens.js";
-import {
-  addCommand,
-  type ConfigOptions,
-  configOption,
-  formatTable,
-  type JsonOptions,
-  jsonOption,
-  print,
-  wholeNumber,
-} from "../command.js";
+import { addCommand, type Flags, formatTable, print, wholeNumber } from "../command.js";
 
-interface SqlOptions extends ConfigOptions, JsonOptions {
+interface SqlOptions extends Flags {
   readonly client: string;
   readonly timeoutMs: number;
 }
@@ -37,10 +27,10 @@ export function register(program: Command): void {
   )
     .argument("<sql>", "one statement, or several that form one transaction; - reads standard input")
     .argument("[parameters...]", "one for each ?: a number, null, 'text' in single quotes, or any other text")
-    .addOption(configOption())
+    .withConfig()
     .option("--client <id>", "run with this client's priority", "")
     .option("--timeout-ms <ms>", "give up after this long", wholeNumber(1, 590_000), 30_000)
-    .addOption(jsonOption())
+    .withJson()
     .action(run);
 }
 
@@ -62,7 +52,7 @@ async function run(given: string, words: string[], options: SqlOptions, command:
   if (isDump && message.length > LIMITS.requestBytes) {
     throw new UserError(`the dump is over the ${LIMITS.requestBytes} bytes of one call; ${AS_INITIAL_STATE}`);
   }
-  const admin = new AdminClient(loadConfig(options.config));
+  const admin = adminOf(options);
   const [coordinator] = await admin.ready();
   const timeoutMs = options.timeoutMs + Math.min(options.timeoutMs, ADMIN_MARGIN_MS);
   const answer = await admin

@@ -1,17 +1,6 @@
 import type { Command } from "commander";
-import { loadConfig } from "../../config/config.js";
-import { AdminClient, type Survey } from "../../replica/admin/client.js";
-import {
-  addCommand,
-  type ConfigOptions,
-  configOption,
-  EXIT_FAILURE,
-  formatTable,
-  type JsonOptions,
-  jsonOption,
-  print,
-  printable,
-} from "../command.js";
+import { adminOf, type Survey } from "../../replica/admin/client.js";
+import { addCommand, EXIT_FAILURE, type Flags, formatTable, print, printable } from "../command.js";
 
 export function register(program: Command): void {
   addCommand(
@@ -20,13 +9,13 @@ export function register(program: Command): void {
     "show each replica; exit 0 when a majority is ready",
     "eropsar status --config shop.yaml",
   )
-    .addOption(configOption())
-    .addOption(jsonOption())
+    .withConfig()
+    .withJson()
     .action(showStatus);
 }
 
-async function showStatus(options: ConfigOptions & JsonOptions): Promise<void> {
-  const surveys = await new AdminClient(loadConfig(options.config)).survey();
+async function showStatus(options: Flags): Promise<void> {
+  const surveys = await adminOf(options).survey();
   const replicas = surveys.map(({ id, status }) => ({
     id,
     reachable: status !== undefined,

@@ -1,27 +1,15 @@
 import type { Command } from "commander";
-import { loadConfig } from "../../config/config.js";
-import { AdminClient } from "../../replica/admin/client.js";
-import { verify } from "../../replica/admin/verify.js";
-import {
-  addCommand,
-  type ConfigOptions,
-  configOption,
-  EXIT_FAILURE,
-  formatTable,
-  type JsonOptions,
-  jsonOption,
-  print,
-  wholeNumber,
-} from "../command.js";
+import { adminOf, verify } from "../../replica/admin/client.js";
+import { addCommand, EXIT_FAILURE, type Flags, formatTable, print, wholeNumber } from "../command.js";
 
 export function register(program: Command): void {
   const summary = "compare all replicas' state at one position; exit 0 when equal";
   addCommand(program, "verify", summary, "eropsar verify --config shop.yaml")
-    .addOption(configOption())
-    .addOption(jsonOption())
+    .withConfig()
+    .withJson()
     .option("--timeout-ms <ms>", "how long a replica may take over its digest", wholeNumber(1, 600_000), 60_000)
-    .action(async (options: ConfigOptions & JsonOptions & { timeoutMs: number }) => {
-      const result = await verify(new AdminClient(loadConfig(options.config)), options.timeoutMs);
+    .action(async (options: Flags & { timeoutMs: number }) => {
+      const result = await verify(adminOf(options), options.timeoutMs);
       print(options, result, ({ equal, position, replicas }) => {
         const complete = replicas.every(({ digest }) => digest !== undefined);
         const verdict = equal ? "equal" : complete ? "NOT equal" : "not all replicas could be compared";

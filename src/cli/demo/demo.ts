@@ -9,9 +9,8 @@ import { loadScenario } from "../../load/scenario.js";
 import { GrpcSender } from "../../load/sender.js";
 import { adminTokenFile } from "../../replica/admin/token.js";
 import { LocalCluster, servableConfig } from "../../testing/local-cluster.js";
-import { aborted, interruption } from "../signals.js";
-import { crash, overtake, recover, type Stage, shopUnderLoad, start } from "./acts.js";
-import { ShopClient } from "./shop-client.js";
+import { aborted, interruption } from "../command.js";
+import { crash, overtake, recover, ShopClient, type Stage, shopUnderLoad, start } from "./acts.js";
 
 const ACTS = [
   ["The shop runs on three replicas", start],

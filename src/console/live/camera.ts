@@ -3,7 +3,7 @@ import type { Driver } from "../../driver/driver.js";
 import type { Entry } from "../../scheduling/history.js";
 import type { Applied } from "../../scheduling/schedule.js";
 import type { Cell, Scene } from "../page/frames.js";
-import type { Progress } from "./notes.js";
+import type { Progress } from "./reporter.js";
 
 /** A scene before its requests are described. One is taken for every decision, so it holds only references. */
 export interface Shot extends Omit<Scene, "cells"> {

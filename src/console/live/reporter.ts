@@ -1,6 +1,46 @@
+import { bool, encode, list, struct, text, tryDecode, uint, union } from "../../base/codec.js";
+import type { LocalReplica } from "../../driver/local-replica.js";
 import type { RunningReplica } from "../../replica/running-replica.js";
-import { CallSampler } from "./call-sampler.js";
-import { ASK_EVERY_MS, onNote, type Progress, SAMPLE_MS, sendNote } from "./notes.js";
+import { type Bin, CallSampler } from "./load-window.js";
+
+/** The version is in the name, so replicas of different releases ignore each other's notes. */
+const CHANNEL = "console/1";
+/** How often progress is looked at while someone watches. */
+export const SAMPLE_MS = 10;
+export const ASK_EVERY_MS = 1000;
+
+export interface Progress {
+  readonly type: "progress";
+  /** The decision that `lep` speaks of. */
+  readonly instance: number;
+  readonly lep: number;
+  readonly ready: boolean;
+  readonly suspects: readonly string[];
+}
+
+/** What replicas tell each other for the console. Nothing is sent until one asks, nor for long after it stops. */
+export type Note = { readonly type: "ask" } | Progress | { readonly type: "calls"; readonly bins: readonly Bin[] };
+
+const noteCodec = union<Note>({
+  ask: {},
+  progress: { instance: uint, lep: uint, ready: bool, suspects: list(text) },
+  calls: { bins: list(struct<Bin>({ priority: uint, bucket: uint, count: uint })) },
+});
+
+/** To every other member, unless some are named. */
+export function sendNote(replica: LocalReplica, note: Note, peers?: Iterable<string>): void {
+  replica.tell(CHANNEL, encode(noteCodec, note), peers);
+}
+
+/** Returns a function that stops listening. */
+export function onNote(replica: LocalReplica, listener: (from: string, note: Note) => void): () => void {
+  const received = (from: string, channel: string, data: Buffer): void => {
+    const note = channel === CHANNEL ? tryDecode(noteCodec, data) : undefined;
+    if (note !== undefined) listener(from, note);
+  };
+  replica.on("extension", received);
+  return () => replica.off("extension", received);
+}
 
 const LEASE_MS = 3 * ASK_EVERY_MS;
 const REPEAT_MS = 250;

@@ -1,13 +1,12 @@
-import { messageOf, stream } from "./api.js";
+import { messageOf, SignIn, stream } from "./api.js";
 import { h, make, type Panel, setText } from "./dom.js";
 import type { GroupFrame } from "./frames.js";
-import { historyPanel } from "./history.js";
 import { LoadPanel } from "./load.js";
 import { MonitorPanel } from "./monitor.js";
 import { PrioritiesPanel } from "./priorities.js";
 import { ReplayPanel } from "./replay.js";
 import { replicasPanel } from "./replicas.js";
-import { SignIn } from "./sign-in.js";
+import { historyPanel } from "./strip.js";
 
 const RETRY_MS = 500;
 const HEADLINES: Readonly<Record<GroupFrame["state"], string>> = {

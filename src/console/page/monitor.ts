@@ -1,6 +1,6 @@
 import { ask } from "./api.js";
 import { count, duration, fill, h, make, type Panel, section, setText } from "./dom.js";
-import type { AgentView, EntityView, MonitorView, QualityView, TargetView } from "./monitor-view.js";
+import type { AgentView, EntityView, MonitorView, QualityView, TargetView } from "./frames.js";
 
 const REFRESH_MS = 1000;
 const TONES = { correct: "good", alive: "good", failed: "bad", suspected: "bad", unknown: "warn" } as const;

@@ -1,4 +1,4 @@
-import { count, fill, h, setText, vary } from "./dom.js";
+import { count, fill, h, type Panel, section, setText, vary } from "./dom.js";
 import type { Cell, Scene } from "./frames.js";
 
 const SLOT_PX = 78;
@@ -6,7 +6,7 @@ const NARROW_SLOT_PX = 54;
 const GAP_PX = 6;
 const MAX_SLOTS = 16;
 
-export interface Direction {
+interface Direction {
   /** A position to keep in view, where the strip would otherwise move along with GEP. */
   readonly anchor?: number;
   /** Serial numbers of the requests to draw attention to. */
@@ -127,4 +127,27 @@ function arrive(element: HTMLElement, shift: number, passed: number, duration: n
   const from = `calc(${shift + passed} * (100% + ${GAP_PX}px))`;
   const leap = { translate: [from, `${from} -36%`, "0 -36%", "0"], offset: [0, 0.15, 0.8, 1], zIndex: [2, 2, 2, 2] };
   element.animate(passed > 0 ? leap : { translate: [from, "0"] }, { duration, easing: "ease-in-out" });
+}
+
+const MOVE_MS = 450;
+const STATES = ["stable", "executed", "running", "waiting", "undone"];
+
+export function historyPanel(): Panel {
+  const strip = new Strip();
+  const legend = h(".legend", ...STATES.map((state) => h("span", h(`i.p0.${state}`), state)));
+  const note = "Live. Up to GEP it is final; after it, an urgent request goes first. LEP is how far a replica has run.";
+  let drawn = "";
+  let drawnAt = 0;
+  return {
+    element: section("history", "History", note, strip.element, legend),
+    show(frame) {
+      if (frame.type !== "history") return;
+      const latest = JSON.stringify(frame.scene);
+      if (latest === drawn) return;
+      // Under load every frame differs, and cells that never arrive would only blur.
+      strip.draw(frame.scene, { moveMs: performance.now() - drawnAt > MOVE_MS ? MOVE_MS : 0 });
+      drawn = latest;
+      drawnAt = performance.now();
+    },
+  };
 }

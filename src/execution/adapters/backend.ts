@@ -3,11 +3,9 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { Client, credentials, Metadata } from "@grpc/grpc-js";
-import { loadSync } from "@grpc/proto-loader";
 import { present } from "../../base/errors.js";
-import { packagePath } from "../../base/package-path.js";
 import type { Sidecar } from "../../service/module.js";
-import { servicesIn } from "../../service/protos.js";
+import { callUnary, ownService } from "../../wire/rpc.js";
 
 const RESTORE_TIMEOUT_MS = 30_000;
 const CHANNEL_OPTIONS = {
@@ -18,8 +16,7 @@ const CHANNEL_OPTIONS = {
   "grpc.max_receive_message_length": -1,
 };
 
-const contract = servicesIn(loadSync(packagePath("proto/processor.proto"), { longs: Number, defaults: true }));
-const methods = present(contract.get("eropsar.processor.v1.Processor"), "the Processor service");
+const methods = ownService("processor.proto", "eropsar.processor.v1.Processor");
 
 /** A connection to a sidecar's backend, and its process if we started it. */
 export class Backend {
@@ -48,36 +45,22 @@ export class Backend {
   }
 
   /** SetState comes first, so it is the one call that waits for the backend to listen. */
-  call<T>(name: "Dispatch" | "GetState" | "SetState", request: object, signal?: AbortSignal): Promise<T> {
-    const { path, requestSerialize, responseDeserialize } = present(methods[name], name);
+  async call<T>(name: "Dispatch" | "GetState" | "SetState", request: object, signal?: AbortSignal): Promise<T> {
     const waitForReady = name === "SetState";
     const options = waitForReady ? { deadline: Date.now() + RESTORE_TIMEOUT_MS } : {};
-    return new Promise((resolve, reject) => {
-      if (this.#ended) throw this.#ended;
-      signal?.throwIfAborted();
-      const answered = (error: unknown, reply?: unknown): void => {
+    if (this.#ended) throw this.#ended;
+    signal?.throwIfAborted();
+    const stop = new AbortController();
+    const fail = (error: unknown): void => stop.abort(error);
+    const metadata = new Metadata({ waitForReady });
+    this.#failures.add(fail);
+    signal?.addEventListener("abort", fail);
+    return callUnary<T>(this.#client, present(methods[name], name), request, metadata, options, stop.signal).finally(
+      () => {
         this.#failures.delete(fail);
         signal?.removeEventListener("abort", fail);
-        if (error) reject(error);
-        else resolve(reply as T);
-      };
-      const fail = (error: unknown): void => {
-        reject(error);
-        call.cancel();
-      };
-      const metadata = new Metadata({ waitForReady });
-      const call = this.#client.makeUnaryRequest(
-        path,
-        requestSerialize,
-        responseDeserialize,
-        request,
-        metadata,
-        options,
-        answered,
-      );
-      this.#failures.add(fail);
-      signal?.addEventListener("abort", fail);
-    });
+      },
+    );
   }
 
   /** The backend holds nothing that the state file lacks, so it need not end gracefully. */

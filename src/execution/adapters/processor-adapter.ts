@@ -1,5 +1,4 @@
-import type { MethodDefinition } from "../../service/handlers/invoke.js";
-import { invoke, isThenable } from "../../service/handlers/invoke.js";
+import { invoke, isThenable, type MethodDefinition } from "../../service/handlers/invoke.js";
 import { containStrayErrors } from "../../service/handlers/stray-errors.js";
 import type { Processor, ServiceCall } from "../../service/module.js";
 import { makeProcessor, stateOf } from "../../service/processor.js";
@@ -8,8 +7,7 @@ import type { LoadedModule } from "../../service/read-module.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
 import type { Run } from "../../state/run.js";
 import type { Call } from "../../wire/call.js";
-import { type StateAdapter, unknownMethod } from "./adapter.js";
-import { SavedState } from "./saved-state.js";
+import { SavedState, type StateAdapter, unknownMethod } from "./adapter.js";
 
 /** The Processor of Aragão's thesis: state in memory, with a checkpoint after each request. */
 export class ProcessorAdapter implements StateAdapter {
@@ -43,8 +41,6 @@ export class ProcessorAdapter implements StateAdapter {
   reset(): void {
     this.rolledBack();
   }
-
-  close(): void {}
 
   #dispatch(
     processor: Processor,

@@ -10,9 +10,8 @@ import { isLocalFault } from "../../state/faults.js";
 import type { Run } from "../../state/run.js";
 import { type Call, Code, failure, type Outcome } from "../../wire/call.js";
 import { BackendEndedError } from "../executor/protocol.js";
-import { type StateAdapter, unknownMethod } from "./adapter.js";
+import { SavedState, type StateAdapter, unknownMethod } from "./adapter.js";
 import { Backend } from "./backend.js";
-import { SavedState } from "./saved-state.js";
 
 const LEGAL_KEY = /^[0-9a-z_.-]+$/;
 const LEGAL_TEXT = /^[ -~]*$/;

@@ -5,8 +5,7 @@ import { containStrayErrors } from "../../service/handlers/stray-errors.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import type { Connection } from "../../state/connections/connection.js";
 import { guardedDatabase } from "../../state/connections/guarded-database.js";
-import type { Run } from "../../state/run.js";
-import { fence } from "../../state/run.js";
+import { fence, type Run } from "../../state/run.js";
 import type { Call } from "../../wire/call.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
 
@@ -52,13 +51,9 @@ export class SqliteAdapter implements StateAdapter {
     if (run.state === "aborted" && this.connection.inServiceTransaction) this.reset();
   }
 
-  rolledBack(): void {}
-
   reset(): void {
     this.#handlers = undefined;
   }
-
-  close(): void {}
 
   #builtIn(method: string): Handler | undefined {
     const { loaded, connection } = this;

@@ -1,12 +1,11 @@
 import { messageOf } from "../../base/errors.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
 import { isLocalFault } from "../../state/faults.js";
-import type { Circumstances } from "../../state/run.js";
-import { Run } from "../../state/run.js";
+import { type Circumstances, Run } from "../../state/run.js";
 import { readMeta } from "../../state/state-file.js";
 import type { SystemMethods } from "../../state/system-methods.js";
 import { type Call, Code, failure, isSystemMethod, MIGRATE, type Outcome } from "../../wire/call.js";
-import type { Commit, Machine, ReplyChunk } from "../executor/machine.js";
+import type { Commit, KeptRuns, Machine, ReplyChunk } from "../executor/machine.js";
 import { type StateAdapter, unknownMethod } from "./adapter.js";
 
 const NO_MESSAGE = Buffer.alloc(0);
@@ -17,6 +16,7 @@ function asError(error: unknown): Error {
 
 /** The executor's Machine over a state file. */
 export class StateMachine implements Machine {
+  readonly kept: KeptRuns | undefined;
   writes = 0;
   #position = 0;
   #running: Run | undefined;
@@ -25,14 +25,12 @@ export class StateMachine implements Machine {
     private readonly connection: WriteConnection,
     private readonly adapter: StateAdapter,
     private readonly systemMethods: SystemMethods,
-  ) {}
+  ) {
+    this.kept = adapter.kept;
+  }
 
   get wantsCommit(): boolean {
     return this.connection.wantsCommit;
-  }
-
-  get waitsToBegin(): boolean {
-    return this.adapter.waitsToBegin === true;
   }
 
   load(): { position: number; forgotten: number; chunks: Iterable<ReplyChunk> } {
@@ -58,19 +56,7 @@ export class StateMachine implements Machine {
       this.connection.endRun(false);
     }
     this.connection.undo(runs);
-    this.adapter.rolledBack();
-  }
-
-  keeps(serial: number): boolean {
-    return this.adapter.keeps?.(serial) === true;
-  }
-
-  canSetAside(method: string): boolean {
-    return this.adapter.canSetAside?.(method) === true;
-  }
-
-  forget(serial: number): void {
-    this.adapter.forget?.(serial);
+    this.adapter.rolledBack?.();
   }
 
   settle(): void {
@@ -93,7 +79,7 @@ export class StateMachine implements Machine {
   /** Drops whatever is not committed. */
   async close(): Promise<void> {
     this.connection.close();
-    await this.adapter.close();
+    await this.adapter.close?.();
   }
 
   #tellAdapter(): void {
@@ -115,7 +101,7 @@ export class StateMachine implements Machine {
       this.writes = outcome.code === Code.ok ? (this.#running?.writes ?? 0) : 0;
       this.#running = undefined;
       this.connection.endRun(outcome.code === Code.ok);
-      if (outcome.code !== Code.ok) this.adapter.rolledBack();
+      if (outcome.code !== Code.ok) this.adapter.rolledBack?.();
       return outcome;
     } catch (error) {
       return asError(error);

@@ -1,5 +1,7 @@
+import { createHash } from "node:crypto";
 import { deserialize, serialize } from "node:v8";
 import type Database from "better-sqlite3";
+import { LIMITS } from "../../base/limits.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
 import type { Run } from "../../state/run.js";
 import type { SqliteAdapter } from "../adapters/sqlite-adapter.js";
@@ -14,7 +16,7 @@ import {
 
 type Statement = Database.Statement<unknown[]>;
 
-export interface Answered {
+interface Answered {
   readonly answer: Buffer;
   /** The part of the answer that the handler is sure to have seen. */
   readonly seen: Buffer;
@@ -115,4 +117,39 @@ export class Answering {
 
 function apply(statement: Statement, [name, ...parameters]: Setting): void {
   Reflect.apply(statement[name], statement, parameters);
+}
+
+/** What a step costs to keep, beyond its question. */
+const STEP_BYTES = 256;
+
+const digestOf = (seen: Buffer): string => createHash("sha256").update(seen).digest("base64");
+
+/**
+ * What a run has asked of the database, and been told. Its time and seed are fixed, so if it would be told the same
+ * again, it is exactly where a fresh run would be.
+ */
+export class Transcript {
+  bytes = 0;
+  #steps: { readonly question: Buffer; readonly digest: string }[] = [];
+
+  /** False once it has passed its bound. */
+  get isWhole(): boolean {
+    return this.bytes <= LIMITS.transcriptBytes;
+  }
+
+  add(question: Buffer, seen: Buffer): void {
+    if (!this.isWhole) return;
+    this.bytes += STEP_BYTES + question.length;
+    if (this.isWhole) this.#steps.push({ question: Buffer.from(question), digest: digestOf(seen) });
+    else this.#steps = [];
+  }
+
+  /** Does it all again on the state as it is now, up to the first answer that differs. True if none does. */
+  replay(answering: Answering): boolean {
+    const isSame = (question: Buffer, digest: string): boolean => {
+      const answered = answering.answer(question);
+      return answered !== undefined && digestOf(answered.seen) === digest;
+    };
+    return this.isWhole && this.#steps.every(({ question, digest }) => isSame(question, digest));
+  }
 }

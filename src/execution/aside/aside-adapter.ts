@@ -7,13 +7,13 @@ import type { Run } from "../../state/run.js";
 import type { Call } from "../../wire/call.js";
 import type { StateAdapter } from "../adapters/adapter.js";
 import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
+import type { KeptRuns } from "../executor/machine.js";
 import { BackendEndedError } from "../executor/protocol.js";
 import { sourceOf } from "../processes/handler-process.js";
-import { Answering } from "./answering.js";
+import { Answering, Transcript } from "./answering.js";
 import { AsidePool, type AsideProcess } from "./aside-pool.js";
 import { keepableMsOf, type Paces } from "./paces.js";
 import type { RunReport } from "./questions.js";
-import { Transcript } from "./transcript.js";
 
 /** A run in another process, or what is left of one that has finished there. It outlives its turns. */
 interface Kept {
@@ -46,7 +46,8 @@ const KEPT_RUN_BYTES = 128 * 1024;
  * Runs quick handlers beside the write connection, and slow ones aside. When one of those is overtaken, its writes are
  * undone and the handler is left where it is. At its next turn it goes on, if its transcript still holds.
  */
-export class AsideAdapter implements StateAdapter {
+export class AsideAdapter implements StateAdapter, KeptRuns {
+  readonly kept: KeptRuns = this;
   readonly #here: SqliteAdapter;
   readonly #pool: AsidePool;
   /** By serial, oldest first. */
@@ -99,8 +100,6 @@ export class AsideAdapter implements StateAdapter {
     const schema = this.connection.statement("SELECT sql FROM sqlite_schema WHERE sql NOT NULL").pluck().all();
     return (schema as string[]).every((sql) => this.#isFit(sql));
   }
-
-  rolledBack(): void {}
 
   forget(serial: number): void {
     const kept = this.#kept.size === 0 ? undefined : this.#kept.get(serial);

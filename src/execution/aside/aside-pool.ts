@@ -5,13 +5,13 @@ import { Supervisor } from "../processes/supervisor.js";
 import { ASIDE, type AsideCommand, type AsideReport, type RunReport } from "./questions.js";
 
 /** The run that has a process to itself. */
-export interface Tenant {
+interface Tenant {
   reported(report: RunReport): void;
   /** The process is gone. With a message, it was the run's own code that ended it. */
   lost(message: string | undefined): void;
 }
 
-export interface PoolEvents {
+interface PoolEvents {
   /** A process is free, or one has ended. */
   changed(): void;
   usedNetwork(method: string): void;

@@ -1,12 +1,9 @@
 import Database from "better-sqlite3";
 import { bytes, list, struct, text, uint, union } from "../../base/codec.js";
 import type { RandomPosition } from "../../base/random-stream.js";
-import type { Circumstances } from "../../state/run.js";
-import { RefusedError } from "../../state/run.js";
-import type { Call, Outcome } from "../../wire/call.js";
-import { callCodec, outcomeCodec } from "../../wire/call.js";
-import type { Protocol } from "../processes/roles.js";
-import { circumstanceFields, float } from "../processes/roles.js";
+import { type Circumstances, RefusedError } from "../../state/run.js";
+import { type Call, callCodec, type Outcome, outcomeCodec } from "../../wire/call.js";
+import { circumstanceFields, float, type Protocol } from "../processes/roles.js";
 
 // What a run that is aside asks of the database, and what it is told. Both travel in V8's own serialization.
 

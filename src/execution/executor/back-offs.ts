@@ -8,7 +8,7 @@ export class BackOffs {
   readonly #known = new Map<number, BackOff>();
   #held: { readonly serial: number; readonly position: number; readonly since: number } | undefined;
 
-  constructor(private readonly machine: Pick<Machine, "canSetAside">) {}
+  constructor(private readonly machine: Pick<Machine, "kept">) {}
 
   get holdsOne(): boolean {
     return this.#held !== undefined;
@@ -29,7 +29,7 @@ export class BackOffs {
     const last = this.#held;
     this.#held = undefined;
     if (job === undefined || backOff === undefined) return 0;
-    if (!backOff.inDatabase && this.machine.canSetAside?.(methodOf(job.body))) return 0;
+    if (!backOff.inDatabase && this.machine.kept?.canSetAside(methodOf(job.body))) return 0;
     // Nothing can overtake one that is stable, or that History has put before more urgent ones.
     if (isStable || jobs.slice(next).some(({ priority }) => priority < job.priority)) return 0;
     const since = last?.serial === job.serial && last.position === position ? last.since : now;

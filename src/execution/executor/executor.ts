@@ -27,7 +27,7 @@ import {
   type TableMark,
 } from "./reply-table.js";
 
-export interface ExecutorHost {
+interface ExecutorHost {
   report(report: Report): void;
   /** Monotonic milliseconds. */
   now(): number;
@@ -37,7 +37,7 @@ export interface ExecutorHost {
   failed(error: unknown): void;
 }
 
-export interface ExecutorOptions {
+interface ExecutorOptions {
   /** Handlers share the thread that does consensus, so a less urgent one would hold up a finished reply. */
   readonly sharesThread: boolean;
   readonly replyTable?: ReplyTableBounds;
@@ -210,7 +210,7 @@ export class Executor {
     const undone = this.#started.splice(position - this.#settled);
     const [first] = undone;
     if (first === undefined) return;
-    for (const { job } of this.machine.waitsToBegin ? undone.slice(0, -1) : undone) this.#undone.add(job.serial);
+    for (const { job } of this.machine.kept?.waitsToBegin ? undone.slice(0, -1) : undone) this.#undone.add(job.serial);
     this.#running = undefined;
     this.#table.rollBack(first.tableBefore);
     if (this.#runs > first.runsBefore) this.machine.undo(this.#runs - first.runsBefore);
@@ -219,7 +219,7 @@ export class Executor {
 
   #forget(serial: number): void {
     if (this.#undone.size > 0) this.#undone.delete(serial);
-    this.machine.forget?.(serial);
+    this.machine.kept?.forget(serial);
   }
 
   #work(): void {
@@ -339,7 +339,7 @@ export class Executor {
     if (this.#carefulJobs > 0) this.#carefulJobs--;
     if (this.#undone.size > 0 && this.#undone.delete(job.serial)) this.#rerun = job;
     // Now, if it is certain, since a run that is killed never returns.
-    if (this.#rerun !== undefined && !this.machine.keeps?.(job.serial)) this.#reportRerun();
+    if (this.#rerun !== undefined && !this.machine.kept?.keeps(job.serial)) this.#reportRerun();
     this.machine.run(call, job, (result) => {
       if (this.#running !== started) return;
       if (result instanceof Error) return this.#fail(result);
@@ -359,7 +359,12 @@ export class Executor {
     if (this.#rerun === undefined) return;
     const { serial, priority } = this.#rerun;
     this.#rerun = undefined;
-    this.host.report({ type: "rerun", serial, priority, how: this.machine.keeps?.(serial) ? "resumed" : "repeated" });
+    this.host.report({
+      type: "rerun",
+      serial,
+      priority,
+      how: this.machine.kept?.keeps(serial) ? "resumed" : "repeated",
+    });
   }
 
   /** The first reply or a refusal, unless the call is new. */

@@ -15,6 +15,18 @@ export interface Commit {
   readonly forgotten: number;
 }
 
+/** What a machine that can set a run aside offers. */
+export interface KeptRuns {
+  /** The run in progress has not begun, so undoing it loses nothing. */
+  readonly waitsToBegin: boolean;
+  /** An undone run of this request is kept, and no other has taken its place. */
+  keeps(serial: number): boolean;
+  /** A slow run of this method could be left where it is, and would not have to be stopped. */
+  canSetAside(method: string): boolean;
+  /** This request will not be run again, so nothing need be kept of its runs. */
+  forget(serial: number): void;
+}
+
 /**
  * A service and its state, as the executor sees them: one run at a time, each behind a checkpoint.
  * Methods throw only for a fault of this replica, which must never become a request's result.
@@ -22,8 +34,7 @@ export interface Commit {
 export interface Machine {
   /** The replica has to act on a write, which it sees only after the next commit. */
   readonly wantsCommit?: boolean;
-  /** The run in progress has not begun, so undoing it loses nothing. */
-  readonly waitsToBegin?: boolean;
+  readonly kept?: KeptRuns;
   /** A checksum of the writes that the last run to end has left; 0 for none. */
   readonly writes?: number;
   /** The last commit, with its chunks in order. Called once, before anything else. */
@@ -35,12 +46,6 @@ export interface Machine {
   run(call: Call, circumstances: Circumstances, done: (result: Outcome | Error) => void): void;
   /** Undoes the last `runs` runs. One that is in progress counts, is aborted, and never calls `done`. */
   undo(runs: number): void;
-  /** An undone run of this request is kept, and no other has taken its place. */
-  keeps?(serial: number): boolean;
-  /** A slow run of this method could be left where it is, and would not have to be stopped. */
-  canSetAside?(method: string): boolean;
-  /** This request will not be run again, so nothing need be kept of its runs. */
-  forget?(serial: number): void;
   /** No run so far will be undone, so their checkpoints can go. No run is in progress. */
   settle(): void;
   /** Makes all runs permanent, atomically with `commit`. No run is in progress. A power cut may still lose it. */

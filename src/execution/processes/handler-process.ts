@@ -5,9 +5,7 @@ import { messageOf } from "../../base/errors.js";
 import { packagePath } from "../../base/package-path.js";
 import { killGroup } from "../../base/process-group.js";
 import type { LoadedModule } from "../../service/read-module.js";
-import { Fd, FrameReader, framed } from "./frames.js";
-import { splitFlags, withoutPreloads } from "./node-flags.js";
-import { type Notice, noticeCodec, type Stop, stopCodec, Tag } from "./outlet.js";
+import { Fd, FrameReader, framed, type Notice, noticeCodec, type Stop, stopCodec, Tag } from "./outlet.js";
 import type { Launch, Source } from "./process-main.js";
 
 /** Undefined for a module that was given as an object. */
@@ -15,7 +13,7 @@ export function sourceOf({ modulePath, extensions }: LoadedModule): Source | und
   return modulePath === undefined ? undefined : { modulePath, extensionsPath: extensions.path };
 }
 
-export interface ProcessListener {
+interface ProcessListener {
   /** What one read from the pipe brought, in order: the loop's encoded output, and notices. */
   heard(frames: readonly (Buffer | Notice)[]): void;
 }
@@ -135,4 +133,34 @@ export class HandlerProcess {
     this.#settle();
     return `the handlers' process ended: ${this.#cause ?? cause}`;
   }
+}
+
+// A preloaded module, such as a tracing set-up, must meet the service's thread and must not take a handler process's
+// main thread for the replica's. So a replica's Node flags are split between the two.
+
+const PRELOAD = /^(--import|--require|-r|--loader|--experimental-loader)(=|$)/;
+const PRELOAD_IN_TEXT = /(^|\s)(--import|--require|-r|--loader|--experimental-loader)(=|\s+)("(\\.|[^"])*"|\S+)/g;
+/** These say what to run, or claim a port. */
+const NOT_INHERITED =
+  /^(-e|-p|-pe|--eval|--print|--input-type|--inspect[\w-]*|--debug-port|--test[\w-]*|--watch[\w-]*)(=|$)/;
+
+interface NodeFlags {
+  readonly preloads: readonly string[];
+  readonly others: readonly string[];
+}
+
+function splitFlags(flags: readonly string[]): NodeFlags {
+  const preloads: string[] = [];
+  const others: string[] = [];
+  let list: string[] | undefined;
+  for (const word of flags) {
+    // A word without a dash is the value of the flag before it.
+    if (word.startsWith("-")) list = PRELOAD.test(word) ? preloads : NOT_INHERITED.test(word) ? undefined : others;
+    list?.push(word);
+  }
+  return { preloads, others };
+}
+
+function withoutPreloads(nodeOptions: string): string {
+  return nodeOptions.replace(PRELOAD_IN_TEXT, "").replace(/(^|\s)--inspect\S*/g, "");
 }

@@ -6,9 +6,8 @@ import { Worker } from "node:worker_threads";
 import { decode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { killGroup } from "../../base/process-group.js";
-import { Fd, FrameReader } from "./frames.js";
 import { Niceness, setSessionNiceness } from "./niceness.js";
-import { Cell, Outlet, stopCodec } from "./outlet.js";
+import { Cell, Fd, FrameReader, Outlet, stopCodec } from "./outlet.js";
 
 /** What a handler process loads. */
 export interface Source {

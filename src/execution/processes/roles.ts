@@ -1,5 +1,4 @@
-import type { Codec } from "../../base/codec.js";
-import { bytes, repeating, text, uint } from "../../base/codec.js";
+import { bytes, type Codec, repeating, text, uint } from "../../base/codec.js";
 import type { LoadedModule } from "../../service/read-module.js";
 
 /** What a handler process is for. It loads the service first, and learns this when it is needed. */

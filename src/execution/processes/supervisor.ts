@@ -5,7 +5,7 @@ import { Holder, type Notice, type Running, type Status, type Stop } from "./out
 import type { Protocol } from "./roles.js";
 
 /** How long code that is in the way may go on: until it has computed that long in all, or has been waited for so long. */
-export interface Grace {
+interface Grace {
   readonly cpuMs: number;
   readonly waitMs: number;
 }

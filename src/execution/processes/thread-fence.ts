@@ -2,7 +2,7 @@ import { createHook } from "node:async_hooks";
 import { currentRun, type Fence, interruption, type Run } from "../../state/run.js";
 import { Cell, Holder, type Outlet } from "./outlet.js";
 
-export interface FenceHost {
+interface FenceHost {
   /** The place of the run that is starting. */
   place(): number;
   /** The run's fields are published, and its code is about to start. */

@@ -1,10 +1,13 @@
+import { bool, list, struct, text, uint, union } from "../../base/codec.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import { ReadConnection } from "../../state/connections/read-connection.js";
-import type { Circumstances } from "../../state/run.js";
-import { Run } from "../../state/run.js";
+import { describeFault, isCorruption } from "../../state/faults.js";
+import { type Circumstances, Run } from "../../state/run.js";
 import { countMigrations, openForReading } from "../../state/state-file.js";
-import type { Call, Outcome } from "../../wire/call.js";
+import { type Call, callCodec, type Outcome, outcomeCodec } from "../../wire/call.js";
 import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
+import { giveWay, Niceness } from "../processes/niceness.js";
+import { circumstanceFields, float, type Protocol, type Role } from "../processes/roles.js";
 
 export interface Read {
   /** Rises with each read, so it also gives their order of arrival. */
@@ -17,7 +20,7 @@ export interface Read {
 
 export type ReadCommand = ({ readonly type: "read" } & Read) | { readonly type: "abandon"; readonly id: number };
 
-export interface ReadLoopHost {
+interface ReadLoopHost {
   answer(id: number, result: Outcome | Error, elapsedMs: number): void;
   startsLong?(): void;
   /** Asks for a `turn` soon, once waiting commands are read. */
@@ -128,3 +131,38 @@ export class ReadLoop {
     this.#migrations = applied;
   }
 }
+
+export type ReadReport =
+  | { readonly type: "answer"; readonly id: number; readonly outcome: Outcome; readonly elapsedMs: number }
+  | { readonly type: "fault"; readonly message: string; readonly corrupt: boolean };
+
+export const READER: Protocol<ReadCommand, ReadReport> = {
+  name: "reader",
+  commands: list(
+    union<ReadCommand>({
+      read: { id: uint, long: bool, call: callCodec, circumstances: struct<Circumstances>(circumstanceFields) },
+      abandon: { id: uint },
+    }),
+  ),
+  output: union<ReadReport>({
+    answer: { id: uint, outcome: outcomeCodec, elapsedMs: float },
+    fault: { message: text, corrupt: bool },
+  }),
+};
+
+function fault(error: unknown): ReadReport {
+  return { type: "fault", message: describeFault(error), corrupt: isCorruption(error) };
+}
+
+/** A lane of reads in a handler process. */
+export const readerRole: Role<{ readonly stateFile: string }, ReadCommand, ReadReport> = {
+  ...READER,
+  open: (loaded, { stateFile }, { emit, wake }) =>
+    new ReadLoop(loaded, stateFile, {
+      answer: (id, result, elapsedMs) =>
+        emit(result instanceof Error ? fault(result) : { type: "answer", id, outcome: result, elapsedMs }),
+      startsLong: () => giveWay(Niceness.longWork),
+      wake,
+    }),
+  fault,
+};

@@ -9,8 +9,7 @@ import { ProcessorAdapter } from "../adapters/processor-adapter.js";
 import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
 import { StateMachine } from "../adapters/state-machine.js";
 import { Executor } from "../executor/executor.js";
-import type { Command, Report } from "../executor/protocol.js";
-import { faultReport } from "../executor/protocol.js";
+import { type Command, type ExecutorLink, faultReport, type Report } from "../executor/protocol.js";
 
 export interface LoopSettings {
   /** Made if it does not exist; its folder must. */
@@ -137,4 +136,49 @@ async function openAdapter(loaded: LoadedModule, connection: WriteConnection): P
   // It brings all of grpc-js, which a handler thread otherwise does without.
   const { SidecarAdapter } = await import("../adapters/sidecar-adapter.js");
   return SidecarAdapter.open(loaded, sidecar, connection);
+}
+
+export interface RunningExecutor extends ExecutorLink {
+  close(): Promise<void>;
+}
+
+/** An executor on the caller's thread. */
+export async function startInThread(
+  loaded: LoadedModule,
+  settings: LoopSettings,
+  onReports: (reports: readonly Report[]) => void,
+): Promise<RunningExecutor> {
+  const commands: Command[] = [];
+  const reports: Report[] = [];
+  let waking: NodeJS.Immediate | undefined;
+  let closed = false;
+
+  const flush = (): void => {
+    if (reports.length > 0 && !closed) onReports(reports.splice(0));
+  };
+  // Not at once: the caller's messages should leave before a handler takes the thread.
+  const wake = (): void => {
+    waking ??= setImmediate(() => {
+      waking = undefined;
+      loop.turn(commands.splice(0));
+    });
+  };
+  const loop = await ExecutorLoop.open(loaded, settings, {
+    sharesThread: loaded.module.sidecar === undefined,
+    report: (report) => reports.push(report) === 1 && queueMicrotask(flush),
+    wake,
+  });
+
+  return {
+    position: loop.position,
+    send(batch) {
+      for (const command of batch) commands.push(command);
+      wake();
+    },
+    close() {
+      closed = true;
+      clearImmediate(waking);
+      return loop.close();
+    },
+  };
 }

@@ -5,10 +5,8 @@ import type { HandlerProcess } from "../processes/handler-process.js";
 import type { Running } from "../processes/outlet.js";
 import type { Spare } from "../processes/spare.js";
 import { type Obstacle, Supervisor } from "../processes/supervisor.js";
-import type { LoopSettings } from "./executor-loop.js";
-import type { RunningExecutor } from "./inline-executor.js";
-import type { WriterSettings } from "./writer-role.js";
-import { WRITER, type WriterReport } from "./writer-role.js";
+import type { LoopSettings, RunningExecutor } from "./executor-loop.js";
+import { WRITER, type WriterReport, type WriterSettings } from "./writer-role.js";
 
 /** About what a change of writers takes. Code that ends sooner is better waited for. */
 const GRACE = { cpuMs: 20, waitMs: 100 };

@@ -1,11 +1,9 @@
 import { bool, bytes, list, oneOf, optional, struct, text, uint, union } from "../../base/codec.js";
 import { AsideAdapter } from "../aside/aside-adapter.js";
 import { Paces, type SlowKind } from "../aside/paces.js";
-import type { Command, Job, Report } from "../executor/protocol.js";
-import { faultReport } from "../executor/protocol.js";
+import { type Command, faultReport, type Job, type Report } from "../executor/protocol.js";
 import { giveWay, Niceness } from "../processes/niceness.js";
-import type { Protocol, Role } from "../processes/roles.js";
-import { circumstanceFields, float } from "../processes/roles.js";
+import { circumstanceFields, float, type Protocol, type Role } from "../processes/roles.js";
 import { ExecutorLoop, type LoopSettings } from "./executor-loop.js";
 
 export interface WriterSettings extends LoopSettings {

@@ -3,6 +3,8 @@ import {
   type Header,
   type LayerContext,
   type LayerInstance,
+  type LowestContext,
+  type LowestInstance,
   type NamedLayer,
   type Packet,
   weightOf,
@@ -129,3 +131,27 @@ export function total(origin: number): NamedLayer {
   const timeline = new Timeline(origin);
   return { name: "total", needs: ["reliable"], offers: ["fifo"], create: (context) => new Total(context, timeline) };
 }
+
+/** Total order by E-GAF: messages travel in the log, which keeps each site's in the order of sending. */
+export const atomic: NamedLayer = {
+  name: "atomic",
+  offers: ["reliable", "fifo", "causal"],
+  create(context: LowestContext): LowestInstance {
+    let undecidedBytes = 0;
+    let closed = false;
+    return {
+      down(packet) {
+        undecidedBytes += weightOf(packet);
+        context.order(packet, []);
+      },
+      up(packet) {
+        if (packet.site === context.self) undecidedBytes -= weightOf(packet);
+        context.up(packet);
+      },
+      backlog: () => (closed ? 0 : undecidedBytes),
+      close() {
+        closed = true;
+      },
+    };
+  },
+};

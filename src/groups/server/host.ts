@@ -1,4 +1,4 @@
-import { DecodeError, decode, encode } from "../../base/codec.js";
+import { decode, encode, tryDecode } from "../../base/codec.js";
 import type { Incarnation } from "../../driver/incarnation.js";
 import type { LocalReplica } from "../../driver/local-replica.js";
 import type { DriverEvent } from "../../driver/ports.js";
@@ -7,12 +7,11 @@ import { ADMIN_PRIORITY } from "../../scheduling/decision.js";
 import type { Released } from "../../scheduling/scheduler.js";
 import { systemCall } from "../../state/system-methods.js";
 import { Code, callCodec, type Reply, replyCodec } from "../../wire/call.js";
-import { CHANNEL, type Envelope, envelopeCodec } from "../envelope.js";
 import { evicted } from "../errors.js";
 import type { Layer, NamedLayer } from "../layer.js";
-import type { SiteHost } from "../ports.js";
-import { Catalogue } from "../site/catalogue.js";
+import { CHANNEL, type Envelope, envelopeCodec, type SiteHost } from "../ports.js";
 import { Site, STEP_MS } from "../site/site.js";
+import { Catalogue } from "../site/stack.js";
 import { GROUPS, type GroupChange, groupChangeCodec, groupRecordCodec } from "../table.js";
 
 const CHANGE_TIMEOUT_MS = 10_000;
@@ -125,12 +124,9 @@ export class GroupHost implements SiteHost {
 
   readonly #received = (from: string, channel: string, data: Buffer): void => {
     if (channel !== CHANNEL) return;
-    try {
-      this.site.received(decode(envelopeCodec, data));
-    } catch (error) {
-      if (!(error instanceof DecodeError)) throw error;
-      this.replica.logger.warn(`replica ${from} sent a group message that cannot be read: ${error.message}`);
-    }
+    const envelope = tryDecode(envelopeCodec, data);
+    if (envelope !== undefined) this.site.received(envelope);
+    else this.replica.logger.warn(`replica ${from} sent a group message that cannot be read`);
     this.wake();
   };
 

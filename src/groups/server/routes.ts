@@ -1,9 +1,9 @@
 import type { Server, ServerUnaryCall } from "@grpc/grpc-js";
 import type { FeatureHost } from "../../server/feature.js";
-import type { GrpcCall, GrpcCallback } from "../../server/grpc-call.js";
-import { identifyCaller, respond } from "../../server/grpc-call.js";
-import { asBytes, register } from "../../server/method-handler.js";
+import { type GrpcCall, type GrpcCallback, identifyCaller, respond } from "../../server/grpc-call.js";
+import { register } from "../../server/method-handler.js";
 import { OpenCall, OpenCalls } from "../../server/open-calls.js";
+import { asBytes } from "../../wire/rpc.js";
 import type { GroupService } from "./service.js";
 
 const METHODS = ["Create", "Destroy", "Exists", "Info", "Join", "Send", "Leave"] as const;

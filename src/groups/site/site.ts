@@ -1,6 +1,5 @@
-import type { Envelope } from "../envelope.js";
 import type { GroupError } from "../errors.js";
-import type { Receiver, SiteHost, View } from "../ports.js";
+import type { Envelope, Receiver, SiteHost, View } from "../ports.js";
 import { LocalMember } from "./local-member.js";
 import { type LocalView, ViewChain } from "./view-chain.js";
 

@@ -1,9 +1,13 @@
 import { messageOf } from "../../base/errors.js";
-import { MESSAGE_BYTES } from "../errors.js";
-import type { Header, LowestContext, LowestInstance, NamedLayer, Packet } from "../layer.js";
+import { Code } from "../../wire/call.js";
+import { GroupError, MESSAGE_BYTES } from "../errors.js";
+import type { Header, Layer, LowestContext, LowestInstance, NamedLayer, Packet } from "../layer.js";
+import { causal, fifo } from "../layers/fifo.js";
+import { reliable } from "../layers/reliable.js";
+import { atomic, total } from "../layers/total.js";
 
 /** What lies above and below a stack. */
-export interface StackEnds {
+interface StackEnds {
   readonly self: number;
   readonly sites: number;
   /** "all" is every site's link, and this site too. */
@@ -127,4 +131,50 @@ function withHeader(packet: Packet, header: Header): Packet {
     throw new RangeError("a header must be a list of whole numbers, none below 0");
   }
   return { site, from, data, headers: [header, ...headers] };
+}
+
+const MAX_LAYERS = 16;
+
+function refuse(reason: string): never {
+  throw new GroupError(Code.invalidArgument, `the stack cannot work: ${reason}`);
+}
+
+/** The layers that one site can stack: ours, and the service module's. */
+export class Catalogue {
+  readonly #layers = new Map<string, NamedLayer>();
+
+  constructor(origin: number, custom: Readonly<Record<string, Layer>> = {}) {
+    for (const layer of [reliable, fifo, causal, total(origin), atomic]) this.#layers.set(layer.name, layer);
+    for (const [name, layer] of Object.entries(custom)) {
+      if (this.#layers.has(name)) refuse(`the service module's groupLayers must not redefine ${name}`);
+      this.#layers.set(name, { name, needs: layer.needs, offers: layer.offers, create: (at) => layer.create(at) });
+    }
+  }
+
+  /** The layers to run, lowest first. Throws the reason if they cannot work together. */
+  resolve(names: readonly string[]): NamedLayer[] {
+    if (names.length > MAX_LAYERS) refuse(`it has more than ${MAX_LAYERS} layers`);
+    const layers = names.map((name) => this.#layer(name));
+    const offered = new Set<string>();
+    for (const [index, { name, needs = [], offers = [] }] of layers.entries()) {
+      if (names.indexOf(name) < index) refuse(`${name} is in it twice`);
+      const lacking = needs.find((need) => !offered.has(need));
+      if (lacking !== undefined) refuse(`${name} needs ${lacking} below it, and layers are listed lowest first`);
+      for (const offer of [name, ...offers]) offered.add(offer);
+    }
+    if (layers[0] !== reliable && layers[0] !== atomic) refuse("its first layer must be reliable or atomic");
+    if (!layers.includes(atomic)) return layers;
+
+    // Nothing travels below atomic, which is no loss only where it offers the same.
+    if (names.includes("total")) refuse("total and atomic each make their own order; choose one");
+    const bypassed = layers.splice(0, layers.indexOf(atomic)).find(({ name }) => !atomic.offers?.includes(name));
+    if (bypassed) refuse(`atomic sends through the log, so ${bypassed.name} must be above it`);
+    if (layers.includes(reliable)) refuse("atomic is reliable already, and reliable can only be the first layer");
+    return layers;
+  }
+
+  #layer(name: string): NamedLayer {
+    const known = [...this.#layers.keys()].join(", ");
+    return this.#layers.get(name) ?? refuse(`there is no layer ${JSON.stringify(name.slice(0, 64))}; use ${known}`);
+  }
 }

@@ -1,7 +1,6 @@
 import { Code } from "../../wire/call.js";
-import type { Envelope } from "../envelope.js";
 import { evicted, GroupError } from "../errors.js";
-import type { GroupEvent, SiteHost, View } from "../ports.js";
+import type { Envelope, GroupEvent, SiteHost, View } from "../ports.js";
 import { Epoch, sitesOf } from "./epoch.js";
 import type { LocalMember } from "./local-member.js";
 

@@ -1,4 +1,4 @@
-export type EntityState = "correct" | "failed" | "unknown";
+type EntityState = "correct" | "failed" | "unknown";
 
 /** One registration of a process. Its state moves once, from correct. */
 export interface ProcessRecord {

@@ -2,7 +2,7 @@ import { present } from "../../base/errors.js";
 import { Directory, type DomainEvent, type Entity, type ProcessTable } from "./directory.js";
 import { type LeaseNote, Leases, type LeaseTiming } from "./leases.js";
 
-export interface DomainTiming extends LeaseTiming {
+interface DomainTiming extends LeaseTiming {
   readonly periodMs: number;
 }
 
@@ -30,7 +30,7 @@ export interface SlotMessage {
   readonly hasTable: number;
 }
 
-export interface DomainHost {
+interface DomainHost {
   send(to: string, message: SlotMessage): void;
   emit(event: DomainEvent): void;
   /** Checks the processes that are due, and returns the serials of those that run. */
@@ -42,7 +42,7 @@ export interface DomainHost {
   fence(): void;
 }
 
-export interface DomainOptions extends DomainTiming {
+interface DomainOptions extends DomainTiming {
   readonly id: string;
   readonly hosts: readonly string[];
   /** Greater than any session of an earlier run. */

@@ -16,7 +16,7 @@ export interface SuspectList {
   readonly readmitted: readonly { readonly id: string; readonly epoch: number; readonly instance: number }[];
 }
 
-export interface SuspectView {
+interface SuspectView {
   readonly members: readonly string[];
   agreed(): SuspectList;
   opinion(): Opinion;

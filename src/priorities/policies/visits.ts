@@ -1,9 +1,8 @@
 import { LIMITS } from "../../base/limits.js";
 import type { PriorityCall, PriorityTransform } from "../../service/module.js";
-import { pathOf } from "./basic.js";
-import { BadPriorityCall } from "./transform.js";
+import { BadPriorityCall, pathOf } from "./transform.js";
 
-export const VISIT_KEY = "eropsar-visit-id";
+const VISIT_KEY = "eropsar-visit-id";
 
 /** One stay in the shop. Times are wall-clock milliseconds. */
 export interface Visit {
@@ -20,7 +19,7 @@ export interface VisitBook {
   note(id: string, visit: Visit): void;
 }
 
-export interface VisitSettings {
+interface VisitSettings {
   /** The thesis's m1. */
   readonly highMs: number;
   /** The thesis's m2. */

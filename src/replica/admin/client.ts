@@ -1,11 +1,12 @@
 import { existsSync } from "node:fs";
 import { type Client, Metadata, type ServiceError, status } from "@grpc/grpc-js";
 import { messageOf, present, UserError } from "../../base/errors.js";
-import { type Config, tlsFilesOf } from "../../config/config.js";
+import { type Config, loadConfig, tlsFilesOf } from "../../config/config.js";
 import { dial, plainReason } from "../../transport/handshake.js";
 import { SILENCE_MS } from "../../transport/snapshot-stream.js";
 import { readTls, type Tls } from "../../transport/tls.js";
 import { type AdminMethods, adminDefinition, type MemberInfo, type ReplicaStatus } from "../../wire/admin.js";
+import { callUnary } from "../../wire/rpc.js";
 import { adminTokenFile, readAdminToken } from "./token.js";
 
 export interface Target {
@@ -31,30 +32,25 @@ export class AdminClient {
     this.#tls = operatorTls(config);
   }
 
-  call<Name extends keyof AdminMethods>(
+  async call<Name extends keyof AdminMethods>(
     target: Target,
     name: Name,
     request: AdminMethods[Name][0],
     timeoutMs: number = CALL_TIMEOUT_MS,
   ): Promise<AdminMethods[Name][1]> {
-    const { path, requestSerialize, responseDeserialize } = present(this.#definition[name], "an admin method");
-    return new Promise((resolve, reject) => {
-      const { client, metadata } = this.connect(target);
-      const options = { deadline: Date.now() + timeoutMs };
-      client.makeUnaryRequest(
-        path,
-        requestSerialize,
-        responseDeserialize,
-        request,
-        metadata,
-        options,
-        (error, reply) => {
-          client.close();
-          if (error) reject(this.explain(target, error));
-          else resolve(reply);
-        },
-      );
-    });
+    const method = present(this.#definition[name], "an admin method");
+    const { client, metadata } = this.connect(target);
+    return callUnary(client, method, request, metadata, { deadline: Date.now() + timeoutMs })
+      .catch((error) => Promise.reject(this.explain(target, error)))
+      .finally(() => client.close());
+  }
+
+  /** Calls the coordinator, or failing that another replica that is ready. */
+  async ask<Name extends keyof AdminMethods>(
+    name: Name,
+    request: AdminMethods[Name][0],
+  ): Promise<AdminMethods[Name][1]> {
+    return this.call((await this.ready())[0], name, request);
   }
 
   /** The frames of a copy of the replica's state. */
@@ -135,6 +131,8 @@ export class AdminClient {
   }
 }
 
+export const adminOf = (options: { config: string }): AdminClient => new AdminClient(loadConfig(options.config));
+
 function newestOf(surveys: readonly Survey[]): ReplicaStatus | undefined {
   return surveys.flatMap((survey) => survey.status ?? []).sort((a, b) => b.instance - a.instance)[0];
 }
@@ -148,4 +146,31 @@ function operatorTls(config: Config): Tls | undefined {
   const candidates = ["admin", ...config.replicas.map(({ id }) => id)].flatMap((id) => tlsFilesOf(config, id) ?? []);
   const files = candidates.find(({ cert, key }) => existsSync(cert) && existsSync(key)) ?? candidates[0];
   return files && readTls(files);
+}
+
+interface Verification {
+  /** Every member gave a digest, and they are all the same. */
+  readonly equal: boolean;
+  readonly position: number;
+  readonly replicas: readonly { readonly id: string; readonly digest?: string; readonly error?: string }[];
+}
+
+/** Compares all members' state at one stable position. */
+export async function verify(admin: AdminClient, timeoutMs: number): Promise<Verification> {
+  const [coordinator] = await admin.ready();
+  const members = await admin.survey();
+  const { position } = await admin.call(coordinator, "MarkDigest", {});
+  const digestOf = (target: Target): Promise<Verification["replicas"][number]> =>
+    admin.call(target, "GetDigest", { position }, timeoutMs).then(
+      ({ digest }) => ({ id: target.id, digest }),
+      (error) => ({ id: target.id, error: messageOf(error) }),
+    );
+  const replicas = await Promise.all(
+    members.map((member) => {
+      if (member.status === undefined) return { id: member.id, error: member.error };
+      return member.status.frozen ? { id: member.id, error: `replica ${member.id} is frozen` } : digestOf(member);
+    }),
+  );
+  const digests = new Set(replicas.map((replica) => ("digest" in replica ? replica.digest : undefined)));
+  return { equal: digests.size === 1 && !digests.has(undefined), position, replicas };
 }

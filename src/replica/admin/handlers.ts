@@ -1,10 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { address, name } from "../../config/schema.js";
+import type { Driver } from "../../driver/driver.js";
 import type { LocalReplica } from "../../driver/local-replica.js";
+import type { MembershipChange } from "../../scheduling/decision.js";
 import type { Router } from "../../server/router.js";
 import { digestCall } from "../../state/system-methods.js";
-import { AdminError, type AdminHandlers, positionOf, type ReplicaStatus } from "../../wire/admin.js";
+import { AdminError, type AdminHandlers, type Nothing, positionOf, type ReplicaStatus } from "../../wire/admin.js";
 import { Code } from "../../wire/call.js";
-import { memberHandlers } from "./members.js";
 
 const DIGEST_POLL_MS = 20;
 
@@ -51,4 +53,56 @@ function statusOf({ driver, network, problems }: LocalReplica, router: Router): 
     suspected: driver?.suspected ?? [],
     problems: [...problems.values()],
   };
+}
+
+function memberHandlers(replica: LocalReplica): Pick<AdminHandlers, "AddMember" | "RemoveMember"> {
+  /** The driver that has a change on its way. Two removals, each safe alone, could leave no majority together. */
+  let busy: Driver | undefined;
+
+  async function submit(change: MembershipChange, timeoutMs: number): Promise<Nothing> {
+    const driver = replica.driver;
+    if (!driver?.ready) throw new AdminError(Code.unavailable, "it is not in contact with a majority");
+    if (busy === driver) throw new AdminError(Code.aborted, "another change of members is on its way; try again");
+    if (change.type === "remove") checkMajorityWithout(change.id, driver);
+    busy = driver;
+    let timer: NodeJS.Timeout | undefined;
+    const refusal = await new Promise<string | undefined>((resolve, reject) => {
+      const unknown = "the change is not decided yet, and may still be; see eropsar member list";
+      timer = setTimeout(() => reject(new AdminError(Code.deadlineExceeded, unknown)), timeoutMs).unref();
+      driver.membership.change(change, (reason) => {
+        if (busy === driver) busy = undefined;
+        resolve(reason);
+      });
+    }).finally(() => clearTimeout(timer));
+    if (refusal !== undefined) throw new AdminError(Code.failedPrecondition, refusal);
+    replica.logger.info({ change }, "an operator changed the members");
+    return {};
+  }
+
+  return {
+    AddMember(member, timeoutMs) {
+      const { error } =
+        [name.safeParse(member.id), address.safeParse(member.address), address.safeParse(member.peerAddress)].find(
+          ({ success }) => !success,
+        ) ?? {};
+      if (error) throw new AdminError(Code.invalidArgument, `bad id or address: ${error.issues[0]?.message}`);
+      return submit(
+        { type: "add", id: member.id, address: member.address, peerAddress: member.peerAddress },
+        timeoutMs,
+      );
+    },
+    RemoveMember: ({ id }, timeoutMs) => submit({ type: "remove", id }, timeoutMs),
+  };
+}
+
+function checkMajorityWithout(leaver: string, driver: Driver): void {
+  const voters = driver.roster.voters.map(({ id }) => id).filter((id) => id !== leaver);
+  const votes = (id: string): boolean | undefined =>
+    id === driver.settings.self.id ? driver.consensus.voting : driver.statusOf(id)?.voting;
+  const absent = voters.filter((id) => !votes(id));
+  if (absent.length === 0 || absent.length < voters.length / 2) return;
+  throw new AdminError(
+    Code.failedPrecondition,
+    `without ${leaver}, the voters ${voters.join(", ")} would have no majority in reach; bring back or remove ${absent.join(", ")} first`,
+  );
 }

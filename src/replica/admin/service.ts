@@ -4,8 +4,7 @@ import type { LocalReplica } from "../../driver/local-replica.js";
 import { statusOfError } from "../../server/sending.js";
 import { ADMIN_COMMON_NAME, commonNameOf } from "../../transport/tls.js";
 import { AdminError, type AdminHandlers, adminDefinition } from "../../wire/admin.js";
-import type { StateSource } from "../snapshots/giving.js";
-import { copyState, refuse, type SnapshotCall, sendCopy } from "../snapshots/giving.js";
+import { copyState, refuse, type SnapshotCall, type StateSource, sendCopy } from "../snapshots/donor.js";
 import type { TokenCheck } from "./token.js";
 
 type AdminCall = Pick<ServerUnaryCall<unknown, unknown>, "metadata" | "getAuthContext">;
@@ -67,7 +66,7 @@ function backupHandler(source: StateSource, hasToken: TokenCheck): (call: Snapsh
   };
 }
 
-export function authorize(replica: LocalReplica, call: AdminCall, hasToken: TokenCheck): void {
+function authorize(replica: LocalReplica, call: AdminCall, hasToken: TokenCheck): void {
   const { config, self } = replica;
   const [cluster = config.cluster] = call.metadata.get("eropsar-cluster");
   const [to = self.id] = call.metadata.get("eropsar-to");

@@ -64,7 +64,7 @@ export function withoutRequest(remains: Remains, serial: number | undefined): { 
   };
 }
 
-export interface RefoundOptions {
+interface RefoundOptions {
   readonly config: Config;
   readonly self: ReplicaConfig;
   readonly directory: DataDirectory;

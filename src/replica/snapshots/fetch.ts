@@ -11,7 +11,7 @@ import { checkStateFile } from "../../state/state-view.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
 import { epochOf } from "../../storage/lineage.js";
 import type { SqliteLog } from "../../storage/sqlite-log.js";
-import { asBytes, dial, greeting, plainReason } from "../../transport/handshake.js";
+import { dial, greeting, plainReason } from "../../transport/handshake.js";
 import type { PeerNetwork } from "../../transport/peer-network.js";
 import {
   Download,
@@ -20,8 +20,9 @@ import {
   SNAPSHOT_PATH,
   snapshotRequestCodec,
 } from "../../transport/snapshot-stream.js";
+import { asBytes } from "../../wire/rpc.js";
 
-export interface FetchOptions {
+interface FetchOptions {
   readonly network: PeerNetwork<PeerMessage>;
   readonly peers: readonly string[];
   readonly directory: DataDirectory;

@@ -22,7 +22,7 @@ function plansOf(sql: string): readonly Plan[] {
 type Definition = "function" | "aggregate" | "table" | "defaultSafeIntegers";
 
 /** What a `db` stands on: a connection, or the line to the process that has it. */
-export interface DatabaseAccess {
+interface DatabaseAccess {
   /** `services` is running. */
   readonly building: boolean;
   readonly inServiceTransaction: boolean;

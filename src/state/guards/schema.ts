@@ -43,7 +43,7 @@ export function moduleOf(table: SchemaObject): string | undefined {
   return isVirtual(table) ? table.tokens[using + 1]?.text : undefined;
 }
 
-export interface TableKeys {
+interface TableKeys {
   /** The columns of the primary key. */
   readonly primary: readonly string[];
   /** A name for the rowid that no column hides, quoted. Undefined for a table WITHOUT ROWID. */

@@ -44,7 +44,7 @@ export function isReplaced(name: string): boolean {
   return Object.hasOwn(DATE_FUNCTIONS, name) || name === "random" || name === "randomblob";
 }
 
-export interface FunctionHost {
+interface FunctionHost {
   running(): Run | undefined;
   /** A date function is about to read the clock. Throws if it must not. */
   readingClock(name: string): void;

@@ -1,5 +1,11 @@
-import { byClient, byMethod, declaredBy, earliestDeadlineFirst, fifo } from "../../../src/priorities/policies/basic.js";
-import { combine } from "../../../src/priorities/policies/transform.js";
+import {
+  byClient,
+  byMethod,
+  combine,
+  declaredBy,
+  earliestDeadlineFirst,
+  fifo,
+} from "../../../src/priorities/policies/transform.js";
 import { byVisit, mergeVisits } from "../../../src/priorities/policies/visits.js";
 
 const IDLE_MS = 1000;
