@@ -3,6 +3,7 @@ import type { Feature } from "../server/feature.js";
 import type { Effect } from "../service/module.js";
 import { checkKeys, isFunction, isObject, type KeyRule } from "../service/module-check.js";
 import { effectsAdmin } from "./admin.js";
+import { captureEffects } from "./captured.js";
 import { EFFECT_RESULT, recordEffect, resultHandler } from "./recording.js";
 import { EffectRunner } from "./runner.js";
 import { EFFECT_METHODS, EFFECT_TABLE } from "./table.js";
@@ -39,4 +40,5 @@ export const effects: Feature = {
     if (effects !== undefined) new EffectRunner(replica, effects);
     return { admin: effectsAdmin(replica) };
   },
+  startInTest: captureEffects,
 };

@@ -1,14 +1,11 @@
 // The thread of a handler process that runs the service. It feeds a loop with the parent's commands.
 
-import { syncBuiltinESMExports } from "node:module";
 import { Socket } from "node:net";
 import { pathToFileURL } from "node:url";
 import { parentPort, workerData } from "node:worker_threads";
 import { decode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
-import { fixClock } from "../service/determinism/clock.js";
-import { fixLocale } from "../service/determinism/locale.js";
-import { seedRandomness } from "../service/determinism/randomness.js";
+import { fixBuiltIns } from "../service/determinism/built-ins.js";
 import type { Extension } from "../service/extension.js";
 import { type LoadedModule, readModule } from "../service/read-module.js";
 import { packError } from "../state/faults.js";
@@ -97,10 +94,7 @@ function prepareThread(): void {
     },
   });
   setFence(fence);
-  fixClock();
-  fixLocale();
-  seedRandomness();
-  syncBuiltinESMExports();
+  fixBuiltIns();
   process.on("uncaughtException", (error) => {
     process.emitWarning(`the service threw outside any request: ${messageOf(error)}`, "HandlerWarning");
   });

@@ -3,9 +3,10 @@ import type Database from "better-sqlite3";
 import type { Config } from "../config/schema.js";
 import type { LocalReplica } from "../driver/local-replica.js";
 import type { Extension } from "../service/extension.js";
-import type { MethodInfo } from "../service/load-service.js";
+import type { MethodInfo, Service } from "../service/load-service.js";
 import type { ServiceModule } from "../service/module.js";
 import type { AdminHandlers } from "../wire/admin.js";
+import type { Call, Reply } from "../wire/call.js";
 import type { Identify } from "./identity.js";
 import type { ReplicaRouter, RouterHooks } from "./replica-router.js";
 
@@ -17,6 +18,8 @@ export interface Feature extends Extension {
   inspect?(config: Config, db: Database.Database): void;
   /** Called once, before the first incarnation. `replica.onClose` ends what it starts. */
   start?(replica: FeatureHost): Promise<RunningFeature | undefined>;
+  /** Takes the place of `start` in a user's unit test, where there is no group and no timer. */
+  startInTest?(host: TestHost): FeatureInTest;
 }
 
 export interface FeatureHost extends LocalReplica {
@@ -28,4 +31,22 @@ export interface RunningFeature extends RouterHooks {
   readonly admin?: Partial<AdminHandlers>;
   /** Serves gRPC paths that do not go through the router. */
   addTo?(server: Server): void;
+}
+
+export interface TestHost {
+  readonly service: Service;
+  /** The committed state. */
+  readonly db: Database.Database;
+  /** The test's clock. */
+  readonly now: number;
+  /** Runs a request and commits it. */
+  order(call: Call, caller?: { readonly clientId?: string; readonly priority?: number }): Promise<Reply>;
+}
+
+/** The test does one thing at a time, so these never overlap. */
+export interface FeatureInTest {
+  /** What it adds to the test's service. */
+  readonly methods?: Readonly<Record<string, (...parameters: never[]) => unknown>>;
+  /** Follows each call, each of `methods` and each move of the clock. It does whatever has become due. */
+  settle?(): unknown;
 }

@@ -3,11 +3,12 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
-import { messageOf, UserError } from "../base/errors.js";
+import { UserError } from "../base/errors.js";
 import type { MethodInfo, Service } from "../service/load-service.js";
 import { importState } from "../state/initial-state.js";
 import { digestCall, migrateCall } from "../state/system-methods.js";
 import { type Call, Code, type Outcome } from "../wire/call.js";
+import { callOf, methodNamed, nameOf } from "./sample-calls.js";
 import { type Step, Trial } from "./trial.js";
 
 export interface SampleCall {
@@ -63,8 +64,8 @@ export async function checkService(
   });
   const migrations = service.migrations.map((sql, index) => step(migrateCall({ index, sql })));
   const samples = (sampleCalls ?? methods.map(({ path }): SampleCall => ({ method: path }))).map((sample) => {
-    const method = methodNamed(methods, sample.method);
-    return { method, ...step(callOf(method, sample), sample.clientId) };
+    const method = methodNamed(methods, sample.method, "a sample");
+    return { method, ...step(callOf(method, sample.request), sample.clientId) };
   });
 
   const folder = mkdtempSync(join(tmpdir(), "eropsar-"));
@@ -117,26 +118,4 @@ async function compare(calm: Trial, shaken: Trial, sample: Sample, digest: Step)
 function readable(method: MethodInfo, { code, details, messages, headers, trailers }: Outcome): unknown {
   const metadata = [...headers, ...trailers].map(({ key, value }) => `${key}: ${value.toString("latin1")}`);
   return { code, details, messages: messages.map((message) => method.responseDeserialize(message)), metadata };
-}
-
-function nameOf({ path }: MethodInfo): string {
-  return path.slice(1);
-}
-
-function methodNamed(methods: readonly MethodInfo[], name: string): MethodInfo {
-  const [method, another] = methods.filter(({ path }) => path === name || path.endsWith(`/${name}`));
-  if (method !== undefined && another === undefined) return method;
-  const problem = method ? "which several services have" : "which is not a replicated method";
-  throw new UserError(
-    `a sample calls ${JSON.stringify(name)}, ${problem}; use one of ${methods.map(nameOf).join(", ")}`,
-  );
-}
-
-function callOf(method: MethodInfo, { request = {} }: SampleCall): Call {
-  try {
-    const messages = (method.requestStream ? [request].flat() : [request]).map((each) => method.requestSerialize(each));
-    return { method: method.path, requestId: "", floor: undefined, metadata: [], messages };
-  } catch (error) {
-    throw new UserError(`the sample request of ${nameOf(method)} is not valid: ${messageOf(error)}`);
-  }
 }

@@ -1,5 +1,5 @@
 import { liveRun } from "../../state/run.js";
-import { replace } from "./replace.js";
+import { type AnyFunction, replace, type Scope } from "./replace.js";
 
 /** A clock that stood still would make a loop that waits for it endless. Counting reads is the same everywhere. */
 const READS_PER_MS = 10_000;
@@ -10,7 +10,16 @@ const NAMES_ZONE = /\dZ|\b(Z|UTC?|GMT|[ECMP][SD]T)\b|:[\d.]+\s*([AP]M\s*)?[+-]\d
 
 const RealDate = Date;
 
-function now(): number {
+interface TemporalApi {
+  readonly Now: object;
+  readonly Instant: {
+    fromEpochMilliseconds(ms: number): {
+      toZonedDateTimeISO(zone: unknown): Record<"toPlainDateTime" | "toPlainDate" | "toPlainTime", () => unknown>;
+    };
+  };
+}
+
+export function now(): number {
   const run = liveRun();
   return run === undefined ? RealDate.now() : run.circumstances.time + Math.floor(run.clockReads++ / READS_PER_MS);
 }
@@ -29,32 +38,65 @@ function timeOf(parameters: unknown[]): unknown {
   return typeof value === "string" || value instanceof String ? parse(value) : value;
 }
 
-/** Makes this thread's Date show the running request's time, in UTC. The zone of a process cannot be set for one thread. */
-export function fixClock(): void {
-  const statics = { now, parse };
-  globalThis.Date = new Proxy(RealDate, {
+/** Makes Date show the running request's time, in UTC. Code outside the scope keeps the Date that it had. */
+export function fixClock(scope?: Scope): void {
+  const outer = Date;
+  const applies = scope ?? (() => true);
+  const statics = {
+    now: () => (applies() ? now() : outer.now()),
+    parse: (text: string) => (applies() ? parse(text) : outer.parse(text)),
+  };
+  const fixed: DateConstructor = new Proxy(outer, {
     construct: (target, parameters, newTarget) =>
-      Reflect.construct(target, [timeOf(parameters)], newTarget === Date ? target : newTarget),
-    apply: () => new RealDate(now()).toString(),
+      Reflect.construct(
+        target,
+        applies() ? [timeOf(parameters)] : parameters,
+        newTarget === fixed ? target : newTarget,
+      ),
+    apply: () => (applies() ? new RealDate(now()).toString() : outer()),
     get: (target, key) => (key === "now" || key === "parse" ? statics[key] : Reflect.get(target, key)),
   });
+  globalThis.Date = fixed;
+  outer.prototype.constructor = fixed;
+}
+
+/** Makes UTC the zone of every date. The zone of a process cannot be set for one thread. */
+export function fixZone(scope?: Scope): void {
   const { prototype } = RealDate;
-  prototype.constructor = Date;
   for (const access of FIELDS.flatMap((field) => [`get${field}`, `set${field}`])) {
-    const inUtc: unknown = Reflect.get(prototype, access.replace("et", "etUTC"));
-    if (inUtc !== undefined) Reflect.set(prototype, access, inUtc);
+    const inUtc = Reflect.get(prototype, access.replace("et", "etUTC")) as AnyFunction | undefined;
+    if (inUtc === undefined) continue;
+    if (scope === undefined) Reflect.set(prototype, access, inUtc);
+    else replace(prototype, access, () => inUtc, scope);
   }
-  const define = (name: string, of: (date: Date) => unknown, ifInvalid: unknown): void =>
-    replace(prototype, name, () => {
-      return function () {
-        return Number.isNaN((this as Date).getTime()) ? ifInvalid : of(this as Date);
-      };
-    });
+  const define = (name: string, of: (date: Date) => unknown, ifInvalid: unknown): void => {
+    function ifValid(this: unknown): unknown {
+      return Number.isNaN((this as Date).getTime()) ? ifInvalid : of(this as Date);
+    }
+    replace(prototype, name, () => ifValid, scope);
+  };
   define("getTimezoneOffset", () => 0, Number.NaN);
   define("getYear", (date) => date.getUTCFullYear() - 1900, Number.NaN);
   define("toDateString", dayText, "Invalid Date");
   define("toTimeString", timeText, "Invalid Date");
   define("toString", (date) => `${dayText(date)} ${timeText(date)}`, "Invalid Date");
+}
+
+/** `Temporal.Now`, where Node has it, shows what Date does. */
+export function fixTemporal(scope?: Scope): void {
+  const temporal = Reflect.get(globalThis, "Temporal") as TemporalApi | undefined;
+  if (temporal === undefined) return;
+  const instant = () => temporal.Instant.fromEpochMilliseconds(now());
+  const zoned = (zone: unknown = "UTC") => instant().toZonedDateTimeISO(zone);
+  const readings: Record<string, AnyFunction> = {
+    instant,
+    timeZoneId: () => "UTC",
+    zonedDateTimeISO: zoned,
+    plainDateTimeISO: (zone) => zoned(zone).toPlainDateTime(),
+    plainDateISO: (zone) => zoned(zone).toPlainDate(),
+    plainTimeISO: (zone) => zoned(zone).toPlainTime(),
+  };
+  for (const [name, reading] of Object.entries(readings)) replace(temporal.Now, name, () => reading, scope);
 }
 
 function dayText(date: Date): string {

@@ -1,4 +1,4 @@
-import { type AnyFunction, replace } from "./replace.js";
+import { type AnyFunction, replace, type Scope } from "./replace.js";
 
 const LOCALE = "en-US";
 const SERVICES = [
@@ -22,19 +22,18 @@ function withDefaults([locales, options]: unknown[], hasZone: boolean): unknown[
   ];
 }
 
-function defaulting(owner: object, names: readonly string[], localesAt: number): void {
-  for (const name of names) {
-    replace(owner, name, (original) => {
-      return function (...parameters) {
-        const rest = withDefaults(parameters.slice(localesAt), owner === Date.prototype);
-        return original.call(this, ...(localesAt === 0 ? [] : [parameters[0]]), ...rest);
-      };
-    });
-  }
+function defaulting(scope: Scope, owner: object, names: readonly string[], localesAt: number, hasZone = false): void {
+  const wrap = (original: AnyFunction): AnyFunction =>
+    function (...parameters) {
+      const rest = withDefaults(parameters.slice(localesAt), hasZone);
+      return original.call(this, ...(localesAt === 0 ? [] : [parameters[0]]), ...rest);
+    };
+  for (const name of names) replace(owner, name, wrap, scope);
 }
 
-/** Makes this thread's default locale en-US and its default zone UTC, whatever LANG and TZ say. */
-export function fixLocale(): void {
+/** Makes the default locale en-US and the default zone UTC, whatever LANG and TZ say. */
+export function fixLocale(scope?: Scope): void {
+  const applies = scope ?? (() => true);
   const formats = Intl.DateTimeFormat.prototype;
   const atNow = (format: AnyFunction): AnyFunction =>
     function (date = Date.now()) {
@@ -43,23 +42,29 @@ export function fixLocale(): void {
   const boundFormat = Reflect.getOwnPropertyDescriptor(formats, "format")?.get as (this: unknown) => AnyFunction;
   Reflect.defineProperty(formats, "format", {
     get() {
-      return atNow(boundFormat.call(this));
+      return applies() ? atNow(boundFormat.call(this)) : boundFormat.call(this);
     },
   });
-  replace(formats, "formatToParts", atNow);
+  replace(formats, "formatToParts", atNow, scope);
 
   for (const name of SERVICES.filter((service) => service in Intl)) {
-    const hasZone = name === "DateTimeFormat";
+    const completed = (parameters: unknown[]): unknown[] =>
+      applies() ? withDefaults(parameters, name === "DateTimeFormat") : parameters;
     const service = new Proxy(Reflect.get(Intl, name) as AnyFunction, {
-      construct: (target, parameters, newTarget) =>
-        Reflect.construct(target, withDefaults(parameters, hasZone), newTarget),
-      apply: (target, self, parameters) => Reflect.apply(target, self, withDefaults(parameters, hasZone)),
+      construct: (target, parameters, newTarget) => Reflect.construct(target, completed(parameters), newTarget),
+      apply: (target, self, parameters) => Reflect.apply(target, self, completed(parameters)),
     });
     Reflect.set(Intl, name, service);
   }
-  defaulting(Date.prototype, ["toLocaleString", "toLocaleDateString", "toLocaleTimeString"], 0);
-  defaulting(Number.prototype, ["toLocaleString"], 0);
-  defaulting(BigInt.prototype, ["toLocaleString"], 0);
-  defaulting(String.prototype, ["toLocaleLowerCase", "toLocaleUpperCase"], 0);
-  defaulting(String.prototype, ["localeCompare"], 1);
+  defaulting(scope, Date.prototype, ["toLocaleString", "toLocaleDateString", "toLocaleTimeString"], 0, true);
+  defaulting(scope, Number.prototype, ["toLocaleString"], 0);
+  defaulting(scope, BigInt.prototype, ["toLocaleString"], 0);
+  defaulting(scope, String.prototype, ["toLocaleLowerCase", "toLocaleUpperCase"], 0);
+  defaulting(scope, String.prototype, ["localeCompare"], 1);
+  const temporal: object = Reflect.get(globalThis, "Temporal") ?? {};
+  for (const name of Object.getOwnPropertyNames(temporal)) {
+    const { prototype = {} } = Reflect.get(temporal, name);
+    if (Object.hasOwn(prototype, "toLocaleString"))
+      defaulting(scope, prototype, ["toLocaleString"], 0, name === "Instant");
+  }
 }

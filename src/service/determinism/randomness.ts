@@ -1,6 +1,7 @@
 import crypto from "node:crypto";
 import type { RandomStream } from "../../base/random-stream.js";
 import { liveRun } from "../../state/run.js";
+import { now } from "./clock.js";
 import { type AnyFunction, replace } from "./replace.js";
 
 type Bytes = ArrayBufferView | ArrayBufferLike;
@@ -42,6 +43,11 @@ function integer(random: RandomStream, _result: unknown, [first, second]: unknow
   }
 }
 
+function uuidV7(random: RandomStream): string {
+  const time = now().toString(16).padStart(12, "0");
+  return `${time.slice(0, 8)}-${time.slice(8)}-7${random.uuid().slice(15)}`;
+}
+
 /** Makes this thread's random functions draw from the running request's stream. */
 export function seedRandomness(): void {
   const uuid = seeded((random) => random.uuid());
@@ -49,6 +55,7 @@ export function seedRandomness(): void {
   const webCrypto = Object.getPrototypeOf(crypto.webcrypto);
   replace(Math, "random", (original) => () => liveRun()?.random.fraction() ?? original());
   replace(crypto, "randomUUID", uuid);
+  replace(crypto, "randomUUIDv7", seeded(uuidV7));
   replace(crypto, "randomBytes", whole);
   replace(crypto, "randomFill", seeded(fill, crypto.randomFillSync as AnyFunction));
   replace(crypto, "randomFillSync", seeded(fill));
