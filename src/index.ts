@@ -3,6 +3,7 @@ export {
   type ClientInterceptorOptions,
   clientInterceptor,
   fetchReply,
+  interceptChannel,
   submit,
   type Ticket,
   type TicketOptions,

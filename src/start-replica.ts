@@ -24,8 +24,8 @@ export interface Replica {
   readonly ready: boolean;
   /** Resolves after `close`. Rejects if the replica stops by itself, as it does for a failing disk. */
   readonly stopped: Promise<void>;
-  /** The server interceptor: from here on, `server` hands the service's calls to the group. */
-  addTo(server: Server): void;
+  /** The server interceptor: from here on, `server`, of any copy of grpc-js, hands the service's calls to the group. */
+  addTo(server: Pick<Server, "start" | "forceShutdown">): void;
   /** Hands over the coordinator's role, lets open calls end, and stops. The server stays yours to shut down. */
   close(): Promise<void>;
 }
@@ -40,7 +40,7 @@ export async function startReplica(options: ReplicaOptions): Promise<Replica> {
       return replica.router.view().ready;
     },
     stopped: replica.stopped(),
-    addTo: (server) => replica.addTo(server),
+    addTo: (server) => replica.addTo(server as Server),
     close: () => replica.close(),
   };
 }

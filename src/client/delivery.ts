@@ -12,6 +12,8 @@ interface ResponseShape {
 /** Hands a response to the caller as grpc-js would: in the caller's async context, and a stream only as it is read. */
 export class Delivery extends AsyncResource {
   listener: Partial<InterceptingListener> | undefined;
+  /** That of the caller's copy of grpc-js, whose clients take no other. */
+  Metadata = Metadata;
   #messages: readonly Buffer[] = [];
   #delivered = 0;
   #ending: StatusObject | undefined;
@@ -29,9 +31,13 @@ export class Delivery extends AsyncResource {
     const joined =
       trailers.length < 2 ? reply : { ...reply, outcome: { ...reply.outcome, trailers: joinRepeats(trailers) } };
     this.#messages = messages;
-    this.#ending = { code, details: details || (code === status.OK ? "OK" : ""), metadata: trailersOf(joined) };
+    this.#ending = {
+      code,
+      details: details || (code === status.OK ? "OK" : ""),
+      metadata: trailersOf(joined, this.Metadata),
+    };
     if (headers.length + messages.length > 0)
-      this.#inCallersContext(() => this.headers(toMetadata(joinRepeats(headers))));
+      this.#inCallersContext(() => this.headers(toMetadata(joinRepeats(headers), this.Metadata)));
     this.pump();
   }
 
@@ -46,7 +52,7 @@ export class Delivery extends AsyncResource {
       message = this.method.responseDeserialize(data);
     } catch (error) {
       const details = `Response message parsing error: ${messageOf(error)}`;
-      return { code: status.INTERNAL, details, metadata: new Metadata() };
+      return { code: status.INTERNAL, details, metadata: new this.Metadata() };
     }
     this.#delivered++;
     this.listener?.onReceiveMessage?.(message);
@@ -64,7 +70,7 @@ export class Delivery extends AsyncResource {
   cut(code: status, details: string): void {
     if (this.#delivered >= this.#messages.length) return;
     this.#messages = [];
-    this.#ending = { code, details, metadata: new Metadata() };
+    this.#ending = { code, details, metadata: new this.Metadata() };
     process.nextTick(() => this.pump());
   }
 

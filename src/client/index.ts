@@ -1,5 +1,5 @@
 import { randomBytes } from "node:crypto";
-import type { InterceptingCall, Interceptor } from "@grpc/grpc-js";
+import type { Channel, InterceptorOptions, NextCall } from "@grpc/grpc-js";
 import { UserError } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
 import { isLegalText } from "../wire/metadata.js";
@@ -10,7 +10,9 @@ import { Group } from "./replicas.js";
 export type { ClientInterceptorOptions } from "./channel-origin.js";
 export { fetchReply, submit, type Ticket, type TicketOptions } from "./tickets.js";
 
-export interface ClientInterceptor extends Interceptor {
+export interface ClientInterceptor {
+  // biome-ignore lint/suspicious/noExplicitAny: grpc-js's Interceptor would fit only our own copy of grpc-js
+  (options: any, nextCall: any): any;
   /** Cancels the open calls and closes the connections. An idle interceptor lets the process end without this. */
   close(): void;
 }
@@ -30,10 +32,13 @@ export function clientInterceptor(options: ClientInterceptorOptions = {}): Clien
   let session: Session | undefined;
   let closed = false;
 
-  const intercept: Interceptor = (callOptions, nextCall) => {
-    session ??= { group: new Group(findOrigin(options, callOptions, nextCall)), clientId, closed, nextRequestId };
+  const intercept = (callOptions: InterceptorOptions, nextCall: NextCall): InterceptedCall => {
+    if (session === undefined) {
+      const origin = findOrigin(options, nextCall({ method_definition: callOptions.method_definition }));
+      session = { group: new Group(origin), clientId, closed, nextRequestId };
+    }
     // grpc-js needs only the methods of an InterceptingCall, and wrapping ours in one would cost every call.
-    return new InterceptedCall(session, callOptions) as unknown as InterceptingCall;
+    return new InterceptedCall(session, callOptions);
   };
   return Object.assign(intercept, {
     close(): void {
@@ -43,4 +48,33 @@ export function clientInterceptor(options: ClientInterceptorOptions = {}): Clien
       session.group.close();
     },
   });
+}
+
+const asBytes = (data: Buffer): Buffer => data;
+/** A channel is not told a method's kind, and to it every call is two streams of bytes. */
+const ANY_METHOD = {
+  requestStream: true,
+  responseStream: true,
+  requestSerialize: asBytes,
+  responseDeserialize: asBytes,
+};
+
+/** The same for a library that takes a grpc-js channel and no interceptors, as nice-grpc does. */
+export function interceptChannel<C extends { getTarget(): string; close(): void }>(
+  channel: C,
+  options: ClientInterceptorOptions = {},
+): C {
+  const plain = channel as unknown as Channel;
+  if (typeof plain?.createCall !== "function") throw new UserError("interceptChannel() takes a grpc-js channel");
+  const intercept = clientInterceptor(options);
+  const createCall: Channel["createCall"] = (path, deadline, _host, parent, flags) =>
+    intercept(
+      { method_definition: { ...ANY_METHOD, path }, deadline, parent, propagate_flags: flags ?? undefined },
+      () => plain.createCall(path, deadline, null, null, null),
+    );
+  const close = (): void => {
+    intercept.close();
+    plain.close();
+  };
+  return Object.assign(Object.create(channel), { createCall, close });
 }

@@ -36,7 +36,7 @@ export interface Session {
 /** Stands where grpc-js would put its own call. It gathers a request, and has it replicated or forwarded. */
 export class InterceptedCall implements OpenCall, Payload {
   readonly path: string;
-  readonly callCredentials: CallCredentials | undefined;
+  callCredentials: CallCredentials | undefined;
   readonly messages: Buffer[] = [];
   readonly headers: Header[] = [];
   clientId: string;
@@ -79,6 +79,7 @@ export class InterceptedCall implements OpenCall, Payload {
 
   start(metadata: Metadata, listener: Partial<InterceptingListener> = {}): void {
     this.#delivery.listener = listener;
+    this.#delivery.Metadata = metadata.constructor as typeof Metadata;
     if (this.#ended) {
       process.nextTick(() => this.#delivery.pump());
       return;
@@ -133,12 +134,20 @@ export class InterceptedCall implements OpenCall, Payload {
     else this.#giveUp(code, details);
   }
 
+  setCredentials(credentials: CallCredentials): void {
+    this.callCredentials = credentials;
+  }
+
+  getCallNumber(): number {
+    return this.#number;
+  }
+
   getPeer(): string {
     return this.#forward?.call.getPeer() ?? this.#peer;
   }
 
   getAuthContext(): ReturnType<Forward["call"]["getAuthContext"]> {
-    return this.#forward?.call.getAuthContext() ?? null;
+    return this.#forward?.call.getAuthContext?.() ?? null;
   }
 
   advance(): void {

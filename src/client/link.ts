@@ -1,4 +1,4 @@
-import { Channel, status } from "@grpc/grpc-js";
+import { type Channel, status } from "@grpc/grpc-js";
 import type { GroupView, Hello, ServerFrame } from "../wire/frames.js";
 import { type Attempt, type ChannelCall, type Credentials, lost, sendAlone } from "./attempt.js";
 import type { Origin } from "./channel-origin.js";
@@ -41,7 +41,7 @@ export class Link {
     private readonly origin: Origin,
     private readonly owner: LinkOwner,
   ) {
-    this.channel = new Channel(address, origin.credentials, origin.channelOptions);
+    this.channel = origin.connect(address);
   }
 
   get busy(): boolean {
@@ -72,7 +72,7 @@ export class Link {
     } else if (this.silentTicks >= this.#reconnectTicks && (spare || !this.busy)) {
       this.#reconnectTicks = Math.min(this.#reconnectTicks * 2, LAST_RECONNECT_TICKS);
       this.close("it does not answer");
-      this.channel = new Channel(this.address, this.origin.credentials, this.origin.channelOptions);
+      this.channel = this.origin.connect(this.address);
       this.open(caller);
     }
   }

@@ -1,13 +1,18 @@
 import { randomUUID } from "node:crypto";
-import { type CallOptions, type Client, Metadata, type ServiceError, type StatusObject } from "@grpc/grpc-js";
+import { type CallOptions, Client, Metadata, type ServiceError, type StatusObject } from "@grpc/grpc-js";
 import { UserError } from "../base/errors.js";
 import { Key, metadataText } from "../wire/metadata.js";
 
 /** Plain text: it can be stored, or handed to another process that has the same client id. */
 export type Ticket = string;
 
-export interface TicketOptions extends CallOptions {
-  readonly metadata?: Metadata;
+// Classes with private members, as those of grpc-js are, would fit only our own copy of it.
+type AnyClient = Pick<Client, "close" | "waitForReady">;
+type AnyMetadata = Pick<Metadata, "get" | "getMap" | "getOptions">;
+type CopyBound = "credentials" | "parent" | "interceptors" | "interceptor_providers";
+
+export interface TicketOptions extends Omit<CallOptions, CopyBound>, Partial<Record<CopyBound, object>> {
+  readonly metadata?: AnyMetadata;
   /** In place of `deadline`. 30 s if neither is given. */
   readonly timeoutMs?: number;
 }
@@ -21,7 +26,7 @@ type Overloads<F> = F extends {
 }
   ? A | B | C | D
   : never;
-type Unary<Args> = Args extends [infer Request, Metadata, ...unknown[], (error: never, reply: infer Reply) => void]
+type Unary<Args> = Args extends [infer Request, AnyMetadata, ...unknown[], (error: never, reply: infer Reply) => void]
   ? { request: Request; reply: NonNullable<Reply> }
   : never;
 type Method<C, Name extends keyof C> = [Unary<Overloads<C[Name]>>] extends [never]
@@ -29,13 +34,13 @@ type Method<C, Name extends keyof C> = [Unary<Overloads<C[Name]>>] extends [neve
   : Unary<Overloads<C[Name]>>;
 
 /** Hands a unary call to the group and returns once it is certain to be ordered, without waiting for it to run. */
-export async function submit<C extends Client, Name extends keyof C & string>(
+export async function submit<C extends AnyClient, Name extends keyof C & string>(
   client: C,
   method: Name,
   request: Method<C, Name>["request"],
   options: TicketOptions = {},
 ): Promise<Ticket> {
-  const metadata = options.metadata?.clone() ?? new Metadata();
+  const metadata = metadataFor(client, options.metadata);
   metadata.set(Key.submit, "true");
   // Whoever holds one ticket must not be able to guess the next.
   if (!metadataText(metadata, Key.requestId)) metadata.set(Key.requestId, randomUUID());
@@ -46,21 +51,37 @@ export async function submit<C extends Client, Name extends keyof C & string>(
 }
 
 /** Waits for the reply of a submitted call. It rejects as the call itself would have, and may be repeated. */
-export async function fetchReply<C extends Client, Name extends keyof C & string>(
+export async function fetchReply<C extends AnyClient, Name extends keyof C & string>(
   client: C,
   method: Name,
   ticket: Ticket,
   options: TicketOptions = {},
 ): Promise<Method<C, Name>["reply"]> {
-  const metadata = options.metadata?.clone() ?? new Metadata();
+  const metadata = metadataFor(client, options.metadata);
   metadata.set(Key.ticket, ticket);
   return (await invoke(client, method, {}, { ...options, metadata })).reply as Method<C, Name>["reply"];
+}
+
+/** A client takes only the Metadata of its own copy of grpc-js, and shows that class to a call's interceptor. */
+function metadataFor(client: AnyClient, given: AnyMetadata | undefined): Metadata {
+  let Class = Metadata;
+  if (!(client instanceof Client)) {
+    const ignore = (): never => undefined as never;
+    const start = (made: Metadata): void => {
+      Class = made.constructor as typeof Metadata;
+    };
+    const interceptors = [() => ({ start, sendMessage: ignore, halfClose: ignore }) as never];
+    (client as Client).makeUnaryRequest("/never/Sent", ignore, ignore, {}, { interceptors }, ignore);
+  }
+  const metadata = new Class({ ...given?.getOptions() });
+  if (given) metadata.merge(given as Metadata);
+  return metadata;
 }
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 
 function invoke(
-  client: Client,
+  client: AnyClient,
   name: string,
   request: unknown,
   { metadata, timeoutMs = DEFAULT_TIMEOUT_MS, ...options }: TicketOptions,

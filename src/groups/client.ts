@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { type ChannelCredentials, Client, credentials, Metadata, type ServiceError, status } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../base/errors.js";
 import { callUnary } from "../wire/rpc.js";
+import { withServerName } from "../wire/server-name.js";
 import { GroupError } from "./errors.js";
 import { type Member, RemoteMember } from "./remote-member.js";
 import { type GroupInfo, type Methods, method } from "./rpc.js";
@@ -48,7 +49,7 @@ class Connection {
     channelCredentials: ChannelCredentials,
     private readonly identity: Metadata,
   ) {
-    this.#client = new Client(address, channelCredentials, CHANNEL_OPTIONS);
+    this.#client = new Client(address, channelCredentials, withServerName(address, CHANNEL_OPTIONS));
   }
 
   call<Name extends keyof Methods>(name: Name, request: Methods[Name][0], id?: string): Promise<Methods[Name][1]> {

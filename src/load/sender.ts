@@ -10,6 +10,7 @@ import {
 import { present } from "../base/errors.js";
 import { clientInterceptor } from "../client/index.js";
 import { asBytes, callUnary } from "../wire/rpc.js";
+import { withServerName } from "../wire/server-name.js";
 import type { LoadCall } from "./calls.js";
 import type { Ending } from "./recorder.js";
 import { ANONYMOUS } from "./scenario.js";
@@ -43,7 +44,9 @@ export class GrpcSender implements Sender {
   #turn = 0;
 
   constructor({ addresses, credentials, failover }: Endpoint) {
-    this.#clients = addresses.map((address) => new Client(address, credentials, CHANNEL_OPTIONS));
+    this.#clients = addresses.map(
+      (address) => new Client(address, credentials, withServerName(address, CHANNEL_OPTIONS)),
+    );
     this.#interceptors = failover ? [clientInterceptor({ addresses })] : [];
   }
 

@@ -1,6 +1,7 @@
 import type { EventEmitter } from "node:events";
 import type { PeerCertificate } from "node:tls";
 import type { Metadata, ServerUnaryCall, ServerWritableStream, sendUnaryData } from "@grpc/grpc-js";
+import { certificateOf } from "../transport/tls.js";
 import { Code, type Reply } from "../wire/call.js";
 import { Key, metadataText, toMetadata, trailersOf } from "../wire/metadata.js";
 import type { Caller } from "./identity.js";
@@ -30,7 +31,7 @@ export class GrpcCaller implements Caller {
   }
 
   get certificate(): PeerCertificate | undefined {
-    this.#certificate ??= this.call.getAuthContext().sslPeerCertificate;
+    this.#certificate ??= certificateOf(this.call);
     return this.#certificate;
   }
 }

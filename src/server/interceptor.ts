@@ -1,4 +1,4 @@
-import { Server, type ServerDuplexStream, type ServiceDefinition } from "@grpc/grpc-js";
+import type { Server, ServerDuplexStream, ServiceDefinition } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import { UserError } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
@@ -94,7 +94,8 @@ interface ServerInternals {
 
 function mayHaveInterceptors(server: Server): boolean {
   const { interceptors } = server as unknown as ServerInternals;
-  return Object.getPrototypeOf(server) !== Server.prototype || !Array.isArray(interceptors) || interceptors.length > 0;
+  const isSubclassed = Object.getPrototypeOf(Object.getPrototypeOf(server)) !== Object.prototype;
+  return isSubclassed || !Array.isArray(interceptors) || interceptors.length > 0;
 }
 
 /** A server with tight limits on messages would end the whole stream over one frame. */

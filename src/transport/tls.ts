@@ -1,6 +1,6 @@
 import { X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
-import { checkServerIdentity, createSecureContext, type PeerCertificate } from "node:tls";
+import { checkServerIdentity, createSecureContext, type PeerCertificate, type TLSSocket } from "node:tls";
 import { type ChannelCredentials, credentials, ServerCredentials } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../base/errors.js";
 
@@ -55,7 +55,25 @@ export function credentialsFor(tls: Tls | undefined, id: string, host: string): 
   return credentials.createSsl(tls.ca, tls.key, tls.cert, { checkServerIdentity: verify });
 }
 
-/** The common name of the caller's certificate, if TLS has verified one. */
-export function commonNameOf(call: { getAuthContext(): { sslPeerCertificate?: PeerCertificate } }): unknown {
-  return call.getAuthContext().sslPeerCertificate?.subject?.CN;
+interface ServerCall {
+  getAuthContext?(): { sslPeerCertificate?: PeerCertificate };
+}
+
+/** Before 1.14, grpc-js has no public way to the certificate. The stream lies below the server's interceptors. */
+interface CallLayer {
+  readonly nextCall?: CallLayer;
+  readonly stream?: { readonly session?: { readonly socket?: TLSSocket } };
+}
+
+/** The caller's certificate, if TLS has verified one. */
+export function certificateOf(call: ServerCall): PeerCertificate | undefined {
+  if (call.getAuthContext) return call.getAuthContext().sslPeerCertificate;
+  let layer = (call as { call?: CallLayer }).call;
+  while (layer?.nextCall) layer = layer.nextCall;
+  const socket = layer?.stream?.session?.socket;
+  return socket?.authorized ? socket.getPeerCertificate() : undefined;
+}
+
+export function commonNameOf(call: ServerCall): unknown {
+  return certificateOf(call)?.subject?.CN;
 }

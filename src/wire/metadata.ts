@@ -92,9 +92,9 @@ export function isLegalText(text: string): boolean {
   return LEGAL_TEXT.test(text);
 }
 
-/** Leaves out what gRPC cannot carry. Node can send whatever this returns. */
-export function toMetadata(headers: readonly Header[]): Metadata {
-  const metadata = new Metadata();
+/** Leaves out what gRPC cannot carry. Node can send whatever this returns. `Class` is for another grpc-js. */
+export function toMetadata(headers: readonly Header[], Class = Metadata): Metadata {
+  const metadata = new Class();
   const legal = headers.filter((header) => isLegal(header) && !TRANSPORT_KEYS.has(header.key));
   for (const header of joinRepeats(legal, (key) => HTTP_KEYS.has(key))) {
     metadata.add(header.key, header.key.endsWith("-bin") ? header.value : header.value.toString("latin1"));
@@ -103,8 +103,8 @@ export function toMetadata(headers: readonly Header[]): Metadata {
 }
 
 /** The handler's trailers and ours. A refusal that got no place in History has no position. */
-export function trailersOf({ position, priority, outcome }: Reply): Metadata {
-  const trailers = toMetadata(outcome.trailers);
+export function trailersOf({ position, priority, outcome }: Reply, Class = Metadata): Metadata {
+  const trailers = toMetadata(outcome.trailers, Class);
   if (priority > 0 && (position > 0 || headerText(outcome.trailers, FATE_TRAILER) === undefined)) {
     trailers.set(Key.position, String(position));
     trailers.set(Key.priority, String(priority));

@@ -1,16 +1,21 @@
 import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { Client, credentials, Metadata, status } from "@grpc/grpc-js";
+import { Client, credentials, Metadata, Server, status } from "@grpc/grpc-js";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { clientInterceptor, fetchReply, submit } from "../../src/client/index.js";
 import { Authority } from "../../src/transport/certificates.js";
 import { greeting } from "../../src/transport/handshake.js";
 import { LINK_PATH } from "../../src/transport/link.js";
 import { SNAPSHOT_PATH } from "../../src/transport/snapshot-stream.js";
+import { serverCredentials } from "../../src/transport/tls.js";
 import { adminDefinition } from "../../src/wire/admin.js";
 import { asBytes } from "../../src/wire/rpc.js";
+import { intercepted } from "../client/fake-group.js";
 import { configureAnother, linesOf, logged, stopsWith, succeeds, votersAre } from "../replica/support.js";
+import { listen } from "../server/fixture.js";
 import { Cluster, call, eropsar, Ledger } from "../support/cluster.js";
+import { freeAddress } from "../support/ports.js";
+import { until } from "../support/wait.js";
 
 let cluster: Cluster;
 const certs = (...names) => join(cluster.folder, "certs", ...names);
@@ -68,6 +73,26 @@ test("a client is who its certificate says, and gets neither another's priority 
     await expect(order(stranger, { requestId: "2" })).rejects.toMatchObject({ code: status.UNAVAILABLE });
   }
   expect(await linesOf(till)).toEqual(["order", "order", "ticket"]);
+});
+
+test("the interceptor and load reach an IP address, and refuse one that the certificate does not list", async () => {
+  const { address } = cluster.replica("a");
+  const list = (to, options) => call(intercepted(to, {}, holding("clients/till"), {}, Ledger), "List", {}, options);
+  expect(await list(address)).toHaveProperty("count");
+
+  const [server, unlisted] = [new Server(), (await freeAddress()).replace("127.0.0.1", "127.0.0.2")];
+  server.addService(Ledger.service, { List: (_call, callback) => callback(null, {}) });
+  const [ca, cert, key] = ["ca.pem", "a.pem", "a.key"].map((name) => readFileSync(certs(name)));
+  await listen(server, unlisted, serverCredentials({ ca, cert, key }, false));
+  await until("the certificate is refused", async () => {
+    const { details } = await list(unlisted, { timeoutMs: 500 }).catch((error) => error);
+    return /127\.0\.0\.2 is not in the cert's list/.test(details);
+  });
+
+  const own = ["--cert", certs("clients/till.pem"), "--key", certs("clients/till.key")];
+  const load = await cluster.run("load", "--call", "test.Ledger/List", "--duration", "200ms", "--json", ...own);
+  expect(load, load.stderr).toMatchObject({ code: 0 });
+  expect(JSON.parse(load.stdout).target).toBe("cluster test");
 });
 
 test("only a replica's own certificate opens a link or gets a snapshot", async () => {
