@@ -1,13 +1,15 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t eropsar .
-ARG NODE_VERSION=20
+ARG NODE_VERSION=24
 
 # The full image has the compiler that the SQLite addon needs where no prebuilt one is to be had.
 FROM node:${NODE_VERSION}-bookworm AS build
 WORKDIR /build
 COPY . .
-RUN npm ci
+RUN npm ci --ignore-scripts && npm run build
 RUN npm pack --ignore-scripts && tar -xzf eropsar-*.tgz && chmod +x package/dist/cli/main.js
-RUN npm prune --omit=dev --ignore-scripts && mv node_modules package/
+# The lock file has the better-sqlite3 that every Node can run. This takes the newest that fits this one.
+RUN npm update better-sqlite3 --ignore-scripts && npm prune --omit=dev --ignore-scripts
+RUN npm rebuild better-sqlite3 && mv node_modules package/
 
 FROM node:${NODE_VERSION}-bookworm-slim
 # Here, a service in any folder can import "eropsar".

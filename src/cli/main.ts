@@ -33,6 +33,9 @@ const COMMANDS = new Map<string, CommandFile>([
   ["certs", () => import("./commands/certs.js")],
 ]);
 
+/** These open databases in this process, or in processes whose errors would be harder to read. */
+const NEED_SQLITE = new Set(["demo", "dev", "check", "backup", "restore", "recover", "compact"]);
+
 async function run(args: readonly string[]): Promise<void> {
   const { version, description } = JSON.parse(readFileSync(packagePath("package.json"), "utf8"));
   const program = new Command("eropsar")
@@ -42,6 +45,9 @@ async function run(args: readonly string[]): Promise<void> {
     .showHelpAfterError("(add --help for usage and an example)")
     .addHelpText("after", "\nExample:\n  $ eropsar demo")
     .exitOverride();
+  if (NEED_SQLITE.has(args[0] ?? "")) {
+    program.hook("preAction", async () => (await import("../storage/sqlite-addon.js")).checkSqliteAddon());
+  }
   const named = COMMANDS.get(args[0] ?? "");
   const files = await Promise.all((named ? [named] : [...COMMANDS.values()]).map((load) => load()));
   for (const file of new Set(files)) file.register(program);

@@ -13,6 +13,7 @@ import { ReplicaRouter } from "../server/replica-router.js";
 import type { ServiceModule } from "../service/module.js";
 import { digestCall } from "../state/system-methods.js";
 import { DataDirectory, STATE_FILE } from "../storage/data-directory.js";
+import { checkSqliteAddon } from "../storage/sqlite-addon.js";
 import { listen } from "../transport/listen.js";
 import { checkReplicaCertificate, readTls, serverCredentials } from "../transport/tls.js";
 import type { AdminHandlers } from "../wire/admin.js";
@@ -50,6 +51,7 @@ export class RunningReplica extends LocalReplica implements FeatureHost {
   #closing: Promise<void> | undefined;
 
   static async start(options: StartOptions): Promise<RunningReplica> {
+    checkSqliteAddon();
     const { config, id } = options;
     const self = replicaOf(config, id);
     const source = options.service ?? config.service;

@@ -116,7 +116,7 @@ export class LocalCluster {
       replica.state = "told to end";
       replica.child.kill(signal);
       this.#endDutyCycle(replica);
-      if (signal !== "SIGKILL") replica.child.kill("SIGCONT");
+      if (signal !== "SIGKILL" && canPause()) replica.child.kill("SIGCONT");
     }
     const { child, ended } = this.#processes.get(id) ?? {};
     const impatience = setTimeout(() => child?.kill("SIGKILL"), GRACE_MS);
@@ -131,16 +131,18 @@ export class LocalCluster {
   }
 
   pause(id: string): void {
+    requirePausing();
     this.#endDutyCycle(this.#running(id))?.kill("SIGSTOP");
   }
 
   /** Ends a pause or a slowdown. */
   resume(id: string): void {
-    this.#endDutyCycle(this.#running(id))?.kill("SIGCONT");
+    if (canPause()) this.#endDutyCycle(this.#running(id))?.kill("SIGCONT");
   }
 
   /** Lets a replica run for only 1/factor of the time. */
   slow(id: string, factor: number): void {
+    requirePausing();
     const replica = this.#running(id);
     if (replica === undefined) return;
     const runMs = Math.max(1, Math.round(DUTY_CYCLE_MS / factor));
@@ -216,4 +218,13 @@ function endOf(child: ChildProcess): Promise<void> {
 export function servableConfig(config: Config, file: string): Config & { readonly service: string } {
   if (config.service !== undefined) return { ...config, service: config.service };
   throw new UserError(`${file}: service: missing; name the service module, so that replicas can be started`);
+}
+
+/** Windows has neither SIGSTOP nor SIGCONT, and Node throws for them there. */
+function canPause(): boolean {
+  return process.platform !== "win32";
+}
+
+function requirePausing(): void {
+  if (!canPause()) throw new UserError("a replica cannot be paused or slowed on Windows; use WSL 2");
 }

@@ -1,8 +1,8 @@
-import { spawn } from "node:child_process";
+import { ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { LocalCluster } from "../../src/testing/local-cluster.js";
 import { LEDGER } from "../support/cluster.js";
 import { scratchFolder } from "../support/scratch.js";
@@ -14,7 +14,7 @@ const stateOf = (pid) =>
 
 test("a slowed replica stops and runs by turns; a killed parent leaves no replica, even a paused one, and no data", async () => {
   const realData = join(scratchFolder(), "data");
-  const script = `import { LocalCluster } from "./dist/cli/local-cluster.js";
+  const script = `import { LocalCluster } from "./dist/testing/local-cluster.js";
     const cluster = await LocalCluster.startTemporary({ service: ${JSON.stringify(LEDGER)} }, { ids: ["a", "b"] });
     await cluster.ready();
     cluster.pause("a");
@@ -46,4 +46,22 @@ test("a replica that cannot start says why, and what it had started ends with it
   const { message } = await cluster.ready().catch((error) => error);
   expect(message).toMatch(/replica a ended:\n.*service.mjs.*left process \d+/);
   await until("the process has ended", () => stateOf(/left process (\d+)/.exec(message)[1]) === "Z");
+});
+
+test("on what says that it is Windows, no replica gets a signal that Windows lacks", async () => {
+  const cluster = await LocalCluster.startTemporary({ service: LEDGER }, { ids: ["a"] });
+  const kill = vi.spyOn(ChildProcess.prototype, "kill");
+  const platform = vi.spyOn(process, "platform", "get").mockReturnValue("win32");
+  try {
+    expect(() => cluster.pause("a")).toThrow("cannot be paused or slowed on Windows");
+    expect(() => cluster.slow("a", 2)).toThrow("cannot be paused or slowed on Windows");
+    cluster.resume("a");
+    const killed = cluster.kill("a", "SIGTERM");
+    platform.mockRestore();
+    expect(kill.mock.calls).toEqual([["SIGTERM"]]);
+    await killed;
+  } finally {
+    platform.mockRestore();
+    await cluster.stop();
+  }
 });

@@ -4,26 +4,23 @@ import assert from "node:assert/strict";
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
-import { createRequire } from "node:module";
 import { tmpdir } from "node:os";
-import { dirname, join } from "node:path";
+import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { publint } from "publint";
 import { formatMessage } from "publint/utils";
 import { packagePath } from "../../../src/base/package-path.js";
 import { freeAddress } from "../../support/ports.js";
 import { until } from "../../support/wait.js";
+import { useFromCommonJs } from "./commonjs.js";
+import { cacheFolder, outsideEnv } from "./outside.js";
 
 const ROOT = packagePath("");
 const STEP_TIMEOUT_MS = 600_000;
 const scratch = mkdtempSync(join(tmpdir(), "eropsar-package-"));
-// `npm run` points these at the repository, and the installs must know nothing of it.
-const env = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^npm_(package|lifecycle|config_local_prefix)/.test(name)),
-);
-env.PATH = env.PATH.split(":")
-  .filter((folder) => !folder.includes("node_modules"))
-  .join(":");
+const env = outsideEnv();
+env.npm_config_better_sqlite3_local_prebuilds = cacheFolder(`sqlite-for-node-${process.versions.node}`);
+const git = (...args) => execFileSync("git", args, { cwd: ROOT, encoding: "utf8" }).trim();
 
 const CONSUMER = `import * as eropsar from "eropsar";
 import { clientInterceptor, type ServiceModule } from "eropsar";
@@ -48,13 +45,14 @@ function run(folder, command, ...args) {
   return output;
 }
 
-/** Offers the SQLite addon that is compiled already as a prebuilt binary, which saves minutes in each install. */
-function reuseCompiledSqlite() {
-  const manifest = createRequire(import.meta.url).resolve("better-sqlite3/package.json");
-  const { version } = JSON.parse(readFileSync(manifest, "utf8"));
+/** Offers a project's compiled SQLite addon, if it has one, as a prebuilt binary, which saves minutes in each install. */
+function reuseCompiledSqlite(project) {
+  const folder = join(project, "node_modules/better-sqlite3");
+  const addon = "build/Release/better_sqlite3.node";
+  if (!existsSync(join(folder, addon))) return;
+  const { version } = JSON.parse(readFileSync(join(folder, "package.json"), "utf8"));
   const name = `better-sqlite3-v${version}-node-v${process.versions.modules}-${process.platform}-${process.arch}.tar.gz`;
-  execFileSync("tar", ["czf", join(scratch, name), "-C", dirname(manifest), "build/Release/better_sqlite3.node"]);
-  env.npm_config_better_sqlite3_local_prebuilds = scratch;
+  execFileSync("tar", ["czf", join(env.npm_config_better_sqlite3_local_prebuilds, name), "-C", folder, addon]);
 }
 
 async function lint(tarball) {
@@ -74,7 +72,10 @@ async function useAsNewcomer(name, source) {
   const folder = join(scratch, name);
   mkdirSync(folder);
   const eropsar = (...args) => run(folder, "npx", "--no", "eropsar", ...args);
+  if (source.startsWith("git+")) writeFileSync(join(folder, ".npmrc"), "allow-git=root\n");
   run(folder, "npm", "install", "--prefix", ".", "--no-audit", "--no-fund", "--prefer-offline", source);
+  const sqlite = JSON.parse(readFileSync(join(folder, "node_modules/better-sqlite3/package.json"), "utf8"));
+  assert.equal(Number.parseInt(sqlite.version, 10), Number.parseInt(process.versions.node, 10) < 22 ? 12 : 13);
   assert.match(eropsar("demo"), /equal/);
   eropsar("init");
 
@@ -110,7 +111,7 @@ async function useAsNewcomer(name, source) {
 }
 
 function compileStrictly(folder) {
-  run(folder, "npm", "install", "--no-audit", "--no-fund", "--prefer-offline");
+  for (const command of ["install", "ci"]) run(folder, "npm", command, "--no-audit", "--no-fund", "--prefer-offline");
   run(folder, "npm", "run", "build");
   run(folder, "npx", "--no", "eropsar", "load", "--local", "--duration", "1s");
   writeFileSync(join(folder, "consumer.mts"), CONSUMER);
@@ -129,21 +130,27 @@ function compileStrictly(folder) {
 async function fromPack() {
   const tarball = join(scratch, run(ROOT, "npm", "pack", "--pack-destination", scratch).trim().split("\n").at(-1));
   await lint(tarball);
-  compileStrictly(await useAsNewcomer("from-pack", tarball));
+  const folder = await useAsNewcomer("from-pack", tarball);
+  compileStrictly(folder);
+  await useFromCommonJs(folder, run);
 }
 
+/** Both of the README's ways to start. */
 async function fromGit() {
-  const git = (...args) => execFileSync("git", ["rev-parse", ...args], { cwd: ROOT, encoding: "utf8" }).trim();
-  await useAsNewcomer(
-    "from-git",
-    `git+${pathToFileURL(git("--path-format=absolute", "--git-common-dir"))}#${git("HEAD")}`,
-  );
+  const url = pathToFileURL(git("rev-parse", "--path-format=absolute", "--git-common-dir")).href;
+  const clone = join(scratch, "clone");
+  git("clone", "--quiet", "--no-checkout", url, clone);
+  git("-C", clone, "checkout", "--quiet", git("rev-parse", "HEAD"));
+  run(clone, "npm", "ci", "--no-audit", "--no-fund", "--prefer-offline");
+  reuseCompiledSqlite(clone);
+  assert.match(run(clone, "npm", "run", "demo"), /equal/);
+  await useAsNewcomer("from-git", `git+${pathToFileURL(clone)}`);
 }
 
 try {
   const [only] = process.argv.slice(2);
   assert.ok([undefined, "pack", "git"].includes(only), "the argument is pack, git or nothing");
-  reuseCompiledSqlite();
+  reuseCompiledSqlite(ROOT);
   if (only !== "git") await fromPack();
   if (only !== "pack") await fromGit();
 } finally {
