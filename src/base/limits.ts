@@ -17,6 +17,9 @@ export const LIMITS = {
   /** An effect's payload, or its result, as JSON. */
   effectBytes: 64 * KiB,
   unfinishedEffects: 100_000,
+  /** What one request writes to `context.log`. */
+  logLines: 100,
+  logBytes: 64 * KiB,
   visits: 100_000,
   /** Each holds one run that may be set aside. */
   asideProcesses: 3,

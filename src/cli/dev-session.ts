@@ -1,15 +1,22 @@
-import { dirname, join } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { Client, credentials, Metadata } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../base/errors.js";
 import { parseAddress } from "../config/address.js";
 import { type Config, listenAddressOf, loadConfig } from "../config/config.js";
+import { CHECKS_VARIABLE } from "../execution/adapters/checking-machine.js";
+import { neededFlags, scenarioFileOf } from "../load/default-scenario.js";
+import { methodsByReflection } from "../load/methods.js";
 import { sourceStamp, stripTypes, typeScriptProjectOf } from "../service/project-build.js";
 import { LocalCluster, servableConfig } from "../testing/local-cluster.js";
 import { canListen } from "../testing/temporary-config.js";
 import { aborted, type Flags, formatTable, interruption, printable } from "./command.js";
+import { adviceOnState } from "./id-packages.js";
+import { npmEnded } from "./launcher.js";
 
 export interface DevOptions extends Flags {
   readonly build: boolean;
+  readonly check: boolean;
 }
 
 const POLL_MS = 400;
@@ -30,17 +37,29 @@ export async function runDev(options: DevOptions): Promise<void> {
   await checkPorts(config);
   if (project) stripTypes(project);
 
-  const signal = interruption();
+  const signal = AbortSignal.any([interruption(), npmEnded()]);
   let up = false;
+  if (options.check) process.env[CHECKS_VARIABLE] = "1";
+  /** Every replica finds the same. */
+  const named = new Set<unknown>();
+  const onOutput = (id: string, line: string): void => {
+    const record = recordOf(line);
+    const method = record?.unrepeatable;
+    if (method === undefined) console.log(`[${id}] ${record ? readable(record) : line}`);
+    if (method === undefined || named.has(method)) return;
+    named.add(method);
+    console.error([`error: ${record?.msg}`, ...adviceOnState(config.service)].map(printable).join("\n  "));
+  };
   const cluster = LocalCluster.start(options.config, {
-    onOutput: (id, line) => console.log(`[${id}] ${readable(line)}`),
+    onOutput,
     onCrash: (id) => up && console.error(`Replica ${id} has ended; the next change restarts it`),
   });
   const ready = async (): Promise<void> => {
     await Promise.race([cluster.ready(), aborted(signal)]);
     up = true;
-    if (!signal.aborted)
-      console.log(`\n${addressesOf(config)}\n\nReady. Try eropsar load or eropsar status; Ctrl-C stops.`);
+    if (signal.aborted) return;
+    const commands = (await suggestions(config, options.config)).map((command) => `\n  ${command}`).join("");
+    console.log(`\n${addressesOf(config)}\n\nReady; Ctrl-C stops. In another terminal, try${commands}`);
   };
   try {
     let running = stamp();
@@ -55,6 +74,7 @@ export async function runDev(options: DevOptions): Promise<void> {
         console.log("The source changed; restarting");
         // All stop before any starts, so that old and new handlers never run in one group.
         await Promise.all(cluster.ids.map((id) => cluster.kill(id, "SIGTERM")));
+        named.clear();
         await Promise.all(cluster.ids.map((id) => cluster.restart(id)));
         await ready();
       } catch (error) {
@@ -78,6 +98,20 @@ async function checkPorts(config: Config): Promise<void> {
   }
 }
 
+/** Commands that work as they stand. */
+async function suggestions({ replicas, tls }: Config, file: string): Promise<string[]> {
+  const quoted = /^[\w./:\\-]+$/.test(file) ? file : `'${file.replaceAll("'", "'\\''")}'`;
+  const config = resolve(file) === resolve("eropsar.yaml") ? "" : ` --config ${quoted}`;
+  const status = `eropsar status${config}`;
+  if (scenarioFileOf({ config: file }) !== undefined) return [status, `eropsar load${config}`];
+  // What needs a caller's credentials is left to the guide.
+  if (tls !== undefined || replicas[0] === undefined) return [status];
+  const client = new Client(replicas[0].address, credentials.createInsecure());
+  const methods = await methodsByReflection(client, new Metadata()).catch(() => undefined);
+  client.close();
+  return methods === undefined ? [status] : [status, `eropsar load${config} ${neededFlags(methods)}`.trim()];
+}
+
 function addressesOf({ replicas, tls }: Config): string {
   const rows = replicas.map(({ id, address, httpAddress }) => [
     id,
@@ -87,14 +121,29 @@ function addressesOf({ replicas, tls }: Config): string {
   return formatTable([["replica", "gRPC", "console"], ...rows]);
 }
 
-/** A log record as a line of text. What a handler prints itself passes through. */
-function readable(line: string): string {
+type LogRecord = Readonly<Record<string, unknown>>;
+
+/** Undefined for what a handler prints itself. */
+function recordOf(line: string): LogRecord | undefined {
   try {
-    const { level, msg, time, pid: _pid, hostname: _host, replica: _replica, ...fields } = JSON.parse(line);
-    if (level === undefined || time === undefined) return line;
-    const details = Object.entries(fields).map(([key, value]) => ` ${key}=${JSON.stringify(value)}`);
-    return printable(`${LEVELS[level] ?? level} ${msg ?? ""}${details.join("")}`);
+    const record = JSON.parse(line);
+    return record.level === undefined || record.time === undefined ? undefined : record;
   } catch {
-    return line;
+    return undefined;
   }
+}
+
+function readable({
+  level,
+  msg,
+  time: _time,
+  pid: _pid,
+  hostname: _host,
+  replica: _replica,
+  ...fields
+}: LogRecord): string {
+  const details = Object.entries(fields).map(([key, value]) => ` ${key}=${JSON.stringify(value)}`);
+  return printable(
+    `${LEVELS[Number(level)] ?? JSON.stringify(level)} ${typeof msg === "string" ? msg : ""}${details.join("")}`,
+  );
 }

@@ -8,7 +8,7 @@ import type { FailureDetector } from "../detection/detector.js";
 import type { ExecutorLink, Report } from "../execution/executor/protocol.js";
 import { ADMIN_PRIORITY, type Decision, type Estimate } from "../scheduling/decision.js";
 import { GepAgreement } from "../scheduling/gep-agreement.js";
-import type { History } from "../scheduling/history.js";
+import type { Entry, History } from "../scheduling/history.js";
 import type { Member } from "../scheduling/membership.js";
 import { OrderAgreement } from "../scheduling/order-agreement.js";
 import { firstCheckpoint, Schedule } from "../scheduling/schedule.js";
@@ -75,6 +75,8 @@ export class Driver implements Context {
   readonly #recent = new RecentReplies();
   /** Peers that share our name but not our past. */
   readonly #foreign = new Set<string>();
+  /** What the last run of each of our own requests has logged. Made when a handler first logs. */
+  #logs: WeakMap<Entry, readonly string[] | undefined> | undefined;
   #now: number;
   #awakeNow: number;
   #view: readonly unknown[] = [];
@@ -207,11 +209,13 @@ export class Driver implements Context {
     for (const report of reports) {
       if (report.type === "executed") {
         const entry = this.scheduler.executed(report.version, report.position, report.reply, report.writes);
-        if (entry !== undefined) this.calls.executed(entry, report.runMicros, this.#now);
+        if (entry === undefined) continue;
+        this.calls.executed(entry, report.runMicros, this.#now);
+        this.#keepLog(entry, report.log);
       } else if (report.type === "rerun") {
         this.calls.reran(report.serial, report.how);
         this.host.observe(report);
-      } else if (report.type === "usedNetwork") {
+      } else if (report.type === "usedNetwork" || report.type === "unrepeatable") {
         this.host.observe(report);
       } else if (report.type === "restarted") {
         this.#release();
@@ -389,12 +393,20 @@ export class Driver implements Context {
     this.host.wake();
   }
 
+  /** A session is one run of one replica, so no other replica and no replay writes these lines. */
+  #keepLog(entry: Entry, log: readonly string[] | undefined): void {
+    if (log !== undefined) this.#logs ??= new WeakMap();
+    if (entry.session === this.session.id) this.#logs?.set(entry, log);
+  }
+
   #release(): void {
     const replies = this.scheduler.release();
     if (replies.length === 0) return;
     for (const released of replies) {
       this.divergence.released(released);
       this.tickets.released(released);
+      const log = this.#logs?.get(released.entry);
+      if (log !== undefined) this.outbox.whenDurable(() => this.host.observe({ type: "logged", released, log }));
       if (released.standing !== "waived") this.#recent.add(released.position, released.reply);
       if (!this.#ended) this.calls.released(released);
     }

@@ -23,7 +23,9 @@ export type DriverEvent =
   /** The only event that may come before the decision is on disk. */
   | { readonly type: "decided"; readonly instance: number; readonly decision: Decision; readonly applied: Applied }
   | { readonly type: "undone"; readonly entries: readonly Entry[] }
-  | Extract<Report, { type: "rerun" | "restarted" | "usedNetwork" }>
+  | Extract<Report, { type: "rerun" | "restarted" | "usedNetwork" | "unrepeatable" }>
+  /** A request that entered at this run of this replica is stable, and its handler has logged this. */
+  | { readonly type: "logged"; readonly released: Released; readonly log: readonly string[] }
   | { readonly type: "released"; readonly replies: readonly Released[] }
   /** Readiness, the coordinator or the members have changed. */
   | { readonly type: "viewChanged" }

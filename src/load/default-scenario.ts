@@ -69,14 +69,23 @@ export function scenarioOf(options: ScenarioOptions, file: string | undefined): 
   };
 }
 
+function ownOf(methods: readonly Method[]): Method[] {
+  return methods.filter(({ name }) => !/^(eropsar|grpc)\./.test(name));
+}
+
+/** What `eropsar load` must be told when it has no scenario. Empty if there is a read that it can call. */
+export function neededFlags(methods: readonly Method[]): string {
+  const own = ownOf(methods);
+  return own.some(({ readOnly }) => readOnly) ? "" : `--call ${own[0]?.name ?? "METHOD"} --data '{}'`;
+}
+
 /** When nothing says what to call, the methods that change nothing are called with empty requests. */
 export function withDefaultCalls(scenario: Scenario, methods: readonly Method[]): Scenario {
-  const own = methods.filter(({ name }) => !/^(eropsar|grpc)\./.test(name));
+  const own = ownOf(methods);
   const calls = own
     .filter(({ readOnly }) => readOnly)
     .map(({ name }) => ({ method: name, weight: 1, metadata: {}, expect: ["OK"] }));
   if (calls.length > 0) return { ...scenario, clients: scenario.clients.map((client) => ({ ...client, calls })) };
-  const example = `--call ${own[0]?.name ?? "METHOD"} --data '{}'`;
   const known = own.length > 1 ? `\nThe methods are ${own.map(({ name }) => name).join(", ")}` : "";
-  throw new UserError(`say what to call, with --scenario FILE, --requests FILE or ${example}${known}`);
+  throw new UserError(`say what to call, with --scenario FILE, --requests FILE or ${neededFlags(methods)}${known}`);
 }

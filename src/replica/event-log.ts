@@ -1,6 +1,7 @@
 import type { LocalReplica } from "../driver/local-replica.js";
 import type { Entry } from "../scheduling/history.js";
 import type { Mismatch } from "../scheduling/scheduler.js";
+import { writeLog } from "../service/handlers/log.js";
 import { networkWarning } from "../service/handlers/network-use.js";
 import { methodOf } from "../wire/call.js";
 
@@ -37,6 +38,15 @@ export function logEvents(replica: LocalReplica): void {
       undone = [...undone, ...event.entries.slice(-REMEMBERED_UNDONE).map(nameOf)].slice(-REMEMBERED_UNDONE);
     } else if (event.type === "usedNetwork") {
       warnOfNetwork(event.method);
+    } else if (event.type === "unrepeatable") {
+      const { method } = event;
+      logger.error(
+        { unrepeatable: method },
+        `${method} is not deterministic: two runs of one call had different results`,
+      );
+    } else if (event.type === "logged") {
+      const { entry, position } = event.released;
+      writeLog(logger, event.log, { method: nameOf(entry).method, clientId: entry.request.clientId, position });
     } else if (event.type === "restarted") {
       const known = [...undone, ...(driver?.history.unstable.slice(0, REMEMBERED_UNDONE).map(nameOf) ?? [])];
       const method = known.find(({ serial }) => serial === event.serial)?.method;

@@ -7,6 +7,7 @@ import type { LocalReplica } from "../driver/local-replica.js";
 import { stopping } from "../driver/refusals.js";
 import type { Readers } from "../execution/executor/protocol.js";
 import type { Request } from "../scheduling/decision.js";
+import { writeLog } from "../service/handlers/log.js";
 import type { Urgency } from "../service/module.js";
 import { Code, callCodec, type Outcome, type Reply, refusal, unplaced } from "../wire/call.js";
 import type { GroupView } from "../wire/frames.js";
@@ -166,8 +167,9 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
     const read = (done: (outcome: Outcome) => void): (() => void) => {
       const circumstances = { serial: ++this.#reads, clientId, priority, time: Date.now(), seed: this.#readSeed };
       const abandon = (this.#readers[call.method] ?? incarnation.execution)?.read(call, circumstances, (result) => {
-        if (result instanceof Error) incarnation.end(result);
-        else done(result);
+        if (result instanceof Error) return incarnation.end(result);
+        if (result.log !== undefined) writeLog(this.replica.logger, result.log, { method: call.method, clientId });
+        done(result);
       });
       if (abandon === undefined) done(stopping("not-run"));
       return abandon ?? (() => {});

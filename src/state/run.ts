@@ -86,6 +86,8 @@ export class Run {
   clockReads = 0;
   /** A checksum of what it has written. */
   writes = 0;
+  /** Lines of `context.log`. They leave with the outcome. */
+  log: string[] | undefined;
   // The fence keeps these, in a handler process.
   startedAt = 0;
   databaseMs = 0;
@@ -192,6 +194,7 @@ export class Run {
     if (this.state !== "running" || this.#result === undefined) return;
     this.state = "finished";
     fence.ended(this);
-    this.done(this.#result);
+    const result = this.#result;
+    this.done(this.log === undefined || result instanceof Error ? result : { ...result, log: this.log });
   }
 }

@@ -105,7 +105,7 @@ async function compare(calm: Trial, shaken: Trial, sample: Sample, digest: Step)
   for (let rollbacksLeft = 2; rollbacksLeft >= 0; rollbacksLeft--) {
     if (calm.usedNetwork) return { ...checked, differs: "network" };
     const outcome = await run(shaken);
-    if (!isDeepStrictEqual(outcome, expected)) {
+    if (!isDeepStrictEqual({ ...outcome, log: [] }, { ...expected, log: [] })) {
       return { ...checked, differs: "reply", replies: [expected, outcome].map((each) => readable(method, each)) };
     }
     if (rollbacksLeft > 0) shaken.rollBack();

@@ -5,6 +5,7 @@ import type Database from "better-sqlite3";
 import { UserError } from "../base/errors.js";
 import { FEATURES, loadService } from "../replica/featured-service.js";
 import { fixBuiltInsInHandlers, withFixedDate } from "../service/determinism/built-ins.js";
+import type { LogLine } from "../service/handlers/log.js";
 import type { MethodInfo } from "../service/load-service.js";
 import type { ServiceModule } from "../service/module.js";
 import { Code, type Header, type Outcome } from "../wire/call.js";
@@ -37,6 +38,8 @@ export interface TestCallOptions {
 export interface TestService {
   /** A plain connection, to put rows there or to look at them. */
   readonly db: Database.Database;
+  /** What handlers have written to `context.log`. */
+  readonly logs: readonly LogLine[];
   /** The clock, in milliseconds since 1970. */
   readonly now: number;
   /** Gives the reply, or rejects with `code`, `details` and `metadata`. The messages of a stream are an array. */
@@ -90,6 +93,7 @@ export async function testService(
   return {
     ...(Object.fromEntries(added) as Pick<TestService, "effects" | "finishEffect">),
     db: replica.db,
+    logs: replica.logs,
     get now() {
       return replica.now;
     },

@@ -8,6 +8,7 @@ import type { Command, Report } from "../execution/executor/protocol.js";
 import { ReadLoop } from "../execution/reading/read-loop.js";
 import { ExecutorLoop } from "../execution/writing/executor-loop.js";
 import type { TestHost } from "../server/feature.js";
+import { type LogLine, linesOf } from "../service/handlers/log.js";
 import type { Service } from "../service/load-service.js";
 import { importState } from "../state/initial-state.js";
 import { type Circumstances, soon } from "../state/run.js";
@@ -27,6 +28,7 @@ process.once("exit", () => folders.forEach(remove));
  */
 export class LoneReplica implements TestHost {
   db!: Database.Database;
+  readonly logs: LogLine[] = [];
   readonly #folder = mkdtempSync(join(tmpdir(), "eropsar-"));
   #writer: ExecutorLoop | undefined;
   #reader: ReadLoop | undefined;
@@ -106,6 +108,7 @@ export class LoneReplica implements TestHost {
   }
 
   #replyOf(outcome: Outcome): Reply {
+    this.logs.push(...linesOf(outcome.log));
     return { position: this.#position, priority: 0, outcome };
   }
 
@@ -114,7 +117,10 @@ export class LoneReplica implements TestHost {
   }
 
   #reported(report: Report): void {
-    if (report.type === "executed") this.#reply = decode(replyCodec, report.reply);
+    if (report.type === "executed") {
+      this.#reply = decode(replyCodec, report.reply);
+      this.logs.push(...linesOf(report.log));
+    }
     if (report.type === "committed" && this.#reply !== undefined) this.#answer(this.#reply);
     if (report.type === "fault" || report.type === "crashed") {
       this.#answer(new UserError(report.message));

@@ -26,6 +26,8 @@ export interface Outcome {
   readonly headers: readonly Header[];
   readonly trailers: readonly Header[];
   readonly messages: readonly Buffer[];
+  /** What the handler logged, as lines of JSON. It stays on its replica, and is no part of a reply. */
+  readonly log?: readonly string[];
 }
 
 /** An outcome with the place and priority of the run that produced it. */
@@ -51,13 +53,16 @@ export function methodOf(body: Buffer): string {
   return method.read(new Reader(body));
 }
 
-export const outcomeCodec: Codec<Outcome> = struct<Outcome>({
+const outcomeFields = {
   code: uint,
   details: text,
   headers: headersCodec,
   trailers: headersCodec,
   messages: list(bytes),
-});
+};
+export const outcomeCodec: Codec<Outcome> = struct<Omit<Outcome, "log">>(outcomeFields);
+/** Between the processes of one replica. */
+export const loggedOutcomeCodec = struct<Outcome>({ ...outcomeFields, log: optional(list(text)) });
 
 export const replyCodec: Codec<Reply> = struct<Reply>({ position: uint, priority: uint, outcome: outcomeCodec });
 

@@ -104,6 +104,12 @@ test("trace context reaches the handler, and a sampled call has a span for each 
   const whole = stages.pop();
   expect(whole).toMatchObject({ name: "test.Ledger/Append", parent: CALLER_ID });
   expect(whole.attributes).toMatchObject({
+    "rpc.system.name": "grpc",
+    "rpc.method": "test.Ledger/Append",
+    "rpc.status_code": "OK",
+    "server.address": "127.0.0.1",
+    "rpc.system": "grpc",
+    "rpc.grpc.status_code": 0,
     "eropsar.priority": 1,
     "eropsar.position": Number(trailers["eropsar-position"]),
     "eropsar.client_id": "urgent",
@@ -116,4 +122,19 @@ test("trace context reaches the handler, and a sampled call has a span for each 
     expect(startMs).toBeGreaterThan(startedAt - 2);
     expect(endMs).toBeLessThan(endedAt + 2);
   }
+});
+
+test("a span is an error only for the codes that are a server's fault", async () => {
+  const client = cluster.plainClient("b");
+  const caller = { clientId: "spans", requestId: "used" };
+  await expect(call(client, "Fail", {}, caller)).rejects.toMatchObject({ code: 2 });
+  await expect(call(client, "Fail", { text: "another" }, caller)).rejects.toMatchObject({ code: 3 });
+  const spans = readFileSync(join(cluster.folder, "spans"), "utf8").trim().split("\n").map(JSON.parse);
+  const ours = spans.filter(({ attributes }) => attributes["eropsar.client_id"] === "spans");
+  expect(
+    ours.map(({ status, attributes }) => [status.code, attributes["rpc.status_code"], attributes["error.type"]]),
+  ).toEqual([
+    [2, "UNKNOWN", "UNKNOWN"],
+    [0, "INVALID_ARGUMENT", undefined],
+  ]);
 });

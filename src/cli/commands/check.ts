@@ -7,6 +7,7 @@ import { loadService } from "../../replica/featured-service.js";
 import { networkWarning } from "../../service/handlers/network-use.js";
 import { type CheckedCall, type CheckResult, checkService } from "../../testing/determinism-check.js";
 import { addCommand, EXIT_FAILURE, type Flags, formatTable, print, printable } from "../command.js";
+import { adviceOnState } from "../id-packages.js";
 
 const samplesSchema = z.strictObject({
   calls: z
@@ -35,29 +36,29 @@ export function register(program: Command): void {
       const initialState = config?.initialState;
       const service = await loadService(source, { initialState });
       const result = await checkService(service, samples, { isolated: config?.execution !== "inline", initialState });
-      print(options, result, describe);
+      print(options, result, () => describe(result, source));
       // The service may have left timers or sockets open.
       process.stdout.write("", () => process.exit(result.deterministic ? 0 : EXIT_FAILURE));
     });
 }
 
-function describe({ calls, unchecked }: CheckResult): string {
+function describe({ calls, unchecked }: CheckResult, source: string): string {
   const rows = calls.map(({ method, code, details, differs }) => [
     method,
     differs === "network" ? "USES THE NETWORK" : differs ? "DIFFERS" : "same",
     code === 0 ? "" : `status ${code}: ${details}`,
   ]);
   const skipped = unchecked.length > 0 ? [`no sample calls ${unchecked.join(", ")}`] : [];
-  return [formatTable(rows), ...skipped, ...verdict(calls.at(-1))].join("\n");
+  return [formatTable(rows), ...skipped, ...verdict(calls.at(-1), source)].join("\n");
 }
 
-function verdict(last: CheckedCall | undefined): string[] {
+function verdict(last: CheckedCall | undefined, source: string): string[] {
   if (last?.differs === undefined) return ["every reply and state was the same in both runs"];
   if (last.differs === "network") return [networkWarning(last.method)];
   const what = last.differs === "reply" ? "gave different replies" : "left different states";
   return [
     `${last.method} is not deterministic: it ${what}`,
     ...(last.replies ?? []).map((reply) => `  ${printable(JSON.stringify(reply).slice(0, 500))}`),
-    "Look for a variable that outlives a request, such as a cache, and for input from outside the database.",
+    ...adviceOnState(source),
   ];
 }

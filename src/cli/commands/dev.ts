@@ -12,5 +12,6 @@ export function register(program: Command): void {
   )
     .withConfig()
     .option("--no-build", "do not compile src/*.ts into dist/; watch dist/ instead")
+    .option("--no-check", "do not run calls twice to check that handlers are deterministic")
     .action(async (options: DevOptions) => (await import("../dev-session.js")).runDev(options));
 }

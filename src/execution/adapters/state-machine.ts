@@ -96,7 +96,7 @@ export class StateMachine implements Machine {
   #end(result: Outcome | Error): Outcome | Error {
     if (result instanceof Error) return result;
     try {
-      const outcome = result.code === Code.ok ? (this.#commitFailure() ?? result) : result;
+      const outcome = result.code === Code.ok ? (this.#commitFailure(result) ?? result) : result;
       this.#tellAdapter();
       this.writes = outcome.code === Code.ok ? (this.#running?.writes ?? 0) : 0;
       this.#running = undefined;
@@ -108,13 +108,14 @@ export class StateMachine implements Machine {
     }
   }
 
-  #commitFailure(): Outcome | undefined {
+  #commitFailure({ log }: Outcome): Outcome | undefined {
     try {
       this.connection.checkRun();
       return undefined;
     } catch (error) {
       if (isLocalFault(error)) throw error;
-      return failure(Code.failedPrecondition, `the request's writes cannot be committed: ${messageOf(error)}`);
+      const details = `the request's writes cannot be committed: ${messageOf(error)}`;
+      return { ...failure(Code.failedPrecondition, details), ...(log && { log }) };
     }
   }
 }

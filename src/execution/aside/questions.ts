@@ -2,7 +2,7 @@ import Database from "better-sqlite3";
 import { bytes, list, struct, text, uint, union } from "../../base/codec.js";
 import type { RandomPosition } from "../../base/random-stream.js";
 import { type Circumstances, RefusedError } from "../../state/run.js";
-import { type Call, callCodec, type Outcome, outcomeCodec } from "../../wire/call.js";
+import { type Call, callCodec, loggedOutcomeCodec, type Outcome } from "../../wire/call.js";
 import { circumstanceFields, float, type Protocol } from "../processes/roles.js";
 
 // What a run that is aside asks of the database, and what it is told. Both travel in V8's own serialization.
@@ -75,7 +75,7 @@ export const ASIDE: Protocol<AsideCommand, AsideReport> = {
   ),
   output: union<AsideReport>({
     ask: { question: bytes },
-    finished: { outcome: outcomeCodec, keepableMs: float },
+    finished: { outcome: loggedOutcomeCodec, keepableMs: float },
     usedNetwork: { method: text },
     unfit: {},
     free: {},

@@ -347,7 +347,7 @@ export class Executor {
       this.#reportRerun();
       const reply = replyWith(result);
       if (key !== undefined) this.#table.add({ key, position, method, messages, reply });
-      this.#executed(started, position, reply, this.machine.writes ?? 0, startedAt);
+      this.#executed(started, position, reply, this.machine.writes ?? 0, startedAt, result.log);
       if (this.#resuming) return;
       if (this.careful) this.resume();
       else this.host.resumeIn(0);
@@ -386,11 +386,18 @@ export class Executor {
     return this.#lastMethod.checksum;
   }
 
-  #executed(started: Started, position: number, reply: Buffer, writes: number, startedAt: number): void {
+  #executed(
+    started: Started,
+    position: number,
+    reply: Buffer,
+    writes: number,
+    startedAt: number,
+    log?: readonly string[],
+  ): void {
     started.reply = reply;
     started.writes = writes;
     const runMicros = Math.round((this.host.now() - startedAt) * 1000);
-    this.host.report({ type: "executed", version: this.#version, position, reply, writes, runMicros });
+    this.host.report({ type: "executed", version: this.#version, position, reply, writes, runMicros, log });
   }
 }
 

@@ -59,12 +59,15 @@ export type Report =
       readonly writes: number;
       /** How long the run took, in whole microseconds. */
       readonly runMicros: number;
+      readonly log?: readonly string[];
     }
   /** A request that was undone has its turn again. */
   | { readonly type: "rerun"; readonly serial: number; readonly priority: number; readonly how: Rerun }
   | { readonly type: "committed"; readonly position: number }
   /** Said once of each method. */
   | { readonly type: "usedNetwork"; readonly method: string }
+  /** Under `eropsar dev`, two runs of one call had different results. Said once of each method. */
+  | { readonly type: "unrepeatable"; readonly method: string }
   /** The commit at this position waits for its digest to start. */
   | { readonly type: "digestDue"; readonly position: number }
   /** The state's digest, taken at an eropsar:digest request. It follows the commit at that position. */

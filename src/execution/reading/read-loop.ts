@@ -4,7 +4,7 @@ import { ReadConnection } from "../../state/connections/read-connection.js";
 import { describeFault, isCorruption } from "../../state/faults.js";
 import { type Circumstances, Run } from "../../state/run.js";
 import { countMigrations, openForReading } from "../../state/state-file.js";
-import { type Call, callCodec, type Outcome, outcomeCodec } from "../../wire/call.js";
+import { type Call, callCodec, loggedOutcomeCodec, type Outcome } from "../../wire/call.js";
 import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
 import { giveWay, Niceness } from "../processes/niceness.js";
 import { circumstanceFields, float, type Protocol, type Role } from "../processes/roles.js";
@@ -145,7 +145,7 @@ export const READER: Protocol<ReadCommand, ReadReport> = {
     }),
   ),
   output: union<ReadReport>({
-    answer: { id: uint, outcome: outcomeCodec, elapsedMs: float },
+    answer: { id: uint, outcome: loggedOutcomeCodec, elapsedMs: float },
     fault: { message: text, corrupt: bool },
   }),
 };

@@ -5,6 +5,7 @@ import { WriteConnection } from "../../state/connections/write-connection.js";
 import { namingFile, openForWriting } from "../../state/state-file.js";
 import { OWN_METHODS } from "../../state/system-methods.js";
 import type { StateAdapter } from "../adapters/adapter.js";
+import { CHECKS_VARIABLE, CheckingMachine } from "../adapters/checking-machine.js";
 import { ProcessorAdapter } from "../adapters/processor-adapter.js";
 import { SqliteAdapter } from "../adapters/sqlite-adapter.js";
 import { StateMachine } from "../adapters/state-machine.js";
@@ -47,7 +48,10 @@ export class ExecutorLoop {
     try {
       const own = loaded.module.services && host.servicesAdapter?.(connection);
       const systemMethods = { ...OWN_METHODS, ...merged(loaded.extensions, "systemMethods") };
-      const machine = new StateMachine(connection, own ?? (await openAdapter(loaded, connection)), systemMethods);
+      const parts = [connection, own ?? (await openAdapter(loaded, connection)), systemMethods] as const;
+      const machine = process.env[CHECKS_VARIABLE]
+        ? new CheckingMachine((method) => host.report({ type: "unrepeatable", method }), ...parts)
+        : new StateMachine(...parts);
       return new ExecutorLoop(machine, settings, host);
     } catch (error) {
       connection.close();

@@ -35,10 +35,11 @@ export const WRITER: Protocol<Command, WriterReport> = {
     }),
   ),
   output: union<WriterReport>({
-    executed: { version: uint, position: uint, reply: bytes, writes: uint, runMicros: uint },
+    executed: { version: uint, position: uint, reply: bytes, writes: uint, runMicros: uint, log: optional(list(text)) },
     rerun: { serial: uint, priority: uint, how: oneOf("resumed", "repeated") },
     committed: { position: uint },
     usedNetwork: { method: text },
+    unrepeatable: { method: text },
     digestDue: { position: uint },
     recalled: { query: uint, reply: optional(bytes), forgotten: uint },
     fault: { message: text, corrupt: bool },

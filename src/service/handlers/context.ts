@@ -1,4 +1,5 @@
 import { RefusedError, type Run } from "../../state/run.js";
+import { type HandlerLog, handlerLog } from "./log.js";
 
 /** `call.context`. All but the signal is equal on every replica and in every re-run. */
 export interface CallContext {
@@ -14,6 +15,8 @@ export interface CallContext {
   /** Empty when the caller gave none. */
   readonly requestId: string;
   readonly priority: number;
+  /** Writes to the entry replica's log, once the request is stable. */
+  readonly log: HandlerLog;
   /** Records one of the module's `effects` with the request's writes, and returns its idempotency key. */
   effect(name: string, payload?: unknown): string;
 }
@@ -23,6 +26,7 @@ export class RunContext {
   readonly clientId: string;
   readonly priority: number;
   readonly #run: Run;
+  #log: HandlerLog | undefined;
   // Arrows, so that a handler can destructure them.
   readonly random = (): number => this.#run.random.fraction();
   readonly uuid = (): string => this.#run.random.uuid();
@@ -39,6 +43,11 @@ export class RunContext {
 
   get signal(): AbortSignal {
     return this.#run.signal;
+  }
+
+  get log(): HandlerLog {
+    this.#log ??= handlerLog(this.#run);
+    return this.#log;
   }
 
   /** Adds a method of a feature to every context. */
