@@ -17,6 +17,7 @@ export {
   type PriorityTransform,
   type Processor,
   type ServiceModule,
+  type TypedHandlers,
   type Urgency,
 } from "./service/module.js";
 export { type Replica, type ReplicaOptions, startReplica } from "./start-replica.js";

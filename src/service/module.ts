@@ -21,6 +21,20 @@ export type ServiceCall = ServerUnaryCall<Message, Message> &
 /** Handlers by method name, in grpc-js's own form. */
 export type Handlers = Record<string, (call: ServiceCall, callback: sendUnaryData<Message>) => unknown>;
 
+/** Handlers with the messages of a generated grpc-js server interface. They get `call.context`, and may return the reply. */
+export type TypedHandlers<Server> = {
+  [Name in keyof Server as string extends Name ? never : Name]: Server[Name] extends (
+    call: infer Call,
+    callback: infer Callback,
+  ) => void
+    ? (call: Call & { readonly context: CallContext }, callback: Callback) => Returned<Callback>
+    : never;
+};
+
+type Returned<Callback> =
+  // biome-ignore lint/suspicious/noConfusingVoidType: a handler that calls back returns nothing
+  Callback extends sendUnaryData<infer Reply> ? Reply | void | Promise<Reply | void> : unknown;
+
 /** A service whose state is in memory. */
 export interface Processor {
   /** Returns the reply or throws a status. For a stream, the request or the reply is an array. */

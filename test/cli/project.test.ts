@@ -1,11 +1,14 @@
-import { readdirSync, readFileSync, writeFileSync } from "node:fs";
+import { spawn } from "node:child_process";
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { credentials } from "@grpc/grpc-js";
 import { expect, onTestFinished, test } from "vitest";
+import { packagePath } from "../../src/base/package-path.js";
 import { createProject } from "../../src/cli/new-project.js";
 import { loadService } from "../../src/replica/featured-service.js";
 import { eropsar, launch } from "../load/command.js";
-import { call, newReplica, serviceClient } from "../support/cluster.js";
+import { call, newReplica, serviceClient, testCluster } from "../support/cluster.js";
+import { isAlive, treeOf } from "../support/process-tree.js";
 import { scratchFolder } from "../support/scratch.js";
 import { until } from "../support/wait.js";
 
@@ -14,6 +17,8 @@ test("init, dev and load work in a row, and dev follows edits on the same data",
   const replica = await newReplica("a");
   const options = { cwd, env: { ...process.env, EROPSAR_REPLICAS: JSON.stringify([replica]) } };
   expect(await eropsar(["init"], options)).toMatchObject({ code: 0 });
+  const { dependencies } = JSON.parse(readFileSync(join(cwd, "package.json"), "utf8"));
+  expect(dependencies.eropsar).toBe(`file:vendor/${readdirSync(join(cwd, "vendor"))}`);
   const dev = launch(["dev"], options);
   const timesReady = () => dev.output.stdout.match(/^Ready/gm)?.length;
   await until("dev is ready", () => timesReady() === 1);
@@ -50,17 +55,45 @@ test("init, dev and load work in a row, and dev follows edits on the same data",
 
 test("init adds to a CommonJS project, and replaces nothing", async () => {
   const manifest = { name: "mine", scripts: { build: "make" }, dependencies: { eropsar: "file:eropsar.tgz" } };
-  const folder = scratchFolder({ "package.json": JSON.stringify(manifest), "README.md": "mine", ".gitignore": "dist" });
+  const scripts = { ...manifest.scripts, test: 'echo "Error: no test specified" && exit 1' };
+  const folder = scratchFolder({
+    "package.json": JSON.stringify({ ...manifest, scripts }),
+    "README.md": "mine",
+    ".gitignore": "dist",
+  });
   const read = (name) => readFileSync(join(folder, name), "utf8");
   createProject(folder);
   expect(JSON.parse(read("package.json"))).toMatchObject({
     ...manifest,
-    scripts: { build: "make", dev: "eropsar dev" },
+    scripts: { build: "make", dev: "eropsar dev", test: "npm run build && node --test" },
   });
   expect([read("README.md"), read(".gitignore")]).toEqual(["mine", "dist\nnode_modules\ndata\n"]);
+  expect(read("src/generated/starter/Counters.ts")).toContain("interface CountersHandlers");
+  expect(readdirSync(folder)).not.toContain("vendor");
   expect((await loadService(join(folder, "dist/service.js"))).methods).toHaveLength(2);
 
   const taken = scratchFolder({ "eropsar.yaml": "mine" });
   expect(() => createProject(taken)).toThrow("already has eropsar.yaml");
   expect(readdirSync(taken)).toEqual(["eropsar.yaml"]);
+});
+
+test("dev ends with the npm that started it, though the shell between them lives on", async () => {
+  const { configFile } = await testCluster({ size: 1 });
+  const script = `eropsar dev --config ${configFile}; true`;
+  const cwd = scratchFolder({ "package.json": JSON.stringify({ scripts: { dev: script } }) });
+  mkdirSync(join(cwd, "node_modules/.bin"), { recursive: true });
+  const command = `#!/bin/sh\nexec '${process.execPath}' '${packagePath("dist/cli/main.js")}' "$@"\n`;
+  writeFileSync(join(cwd, "node_modules/.bin/eropsar"), command, { mode: 0o755 });
+  const npm = spawn("npm", ["run", "dev"], { cwd, stdio: ["ignore", "pipe", "ignore"] });
+  let output = "";
+  npm.stdout.on("data", (data) => (output += data));
+  let started = [];
+  onTestFinished(() => {
+    for (const pid of [...started, ...treeOf(npm.pid)].filter(isAlive)) process.kill(pid, "SIGKILL");
+  });
+  await until("dev is ready", () => output.includes("Ready"));
+  started = treeOf(npm.pid);
+  npm.kill("SIGKILL");
+  await until("all has ended", () => !started.some(isAlive));
+  expect(started.length).toBeGreaterThan(3);
 });

@@ -1,9 +1,6 @@
-import type { ServiceModule } from "eropsar";
-
-interface Counter {
-  name: string;
-  value: number;
-}
+import type { ServiceModule, TypedHandlers } from "eropsar";
+import type { Counter } from "./generated/starter/Counter.js";
+import type { CountersHandlers } from "./generated/starter/Counters.js";
 
 const INVALID_ARGUMENT = 3;
 
@@ -23,15 +20,15 @@ export default {
     // numbers from call.context, so that the replicas stay equal.
     return {
       "starter.Counters": {
-        Add({ request }: { request: { name: string; amount: number } }) {
+        Add({ request }) {
           if (request.name === "") throw Object.assign(new Error("name is required"), { code: INVALID_ARGUMENT });
           return add.get(request.name, request.amount);
         },
 
-        Get({ request }: { request: { name: string } }) {
+        Get({ request }) {
           return get.get(request.name) ?? { name: request.name, value: 0 };
         },
-      },
+      } satisfies TypedHandlers<CountersHandlers>,
     };
   },
 } satisfies ServiceModule;

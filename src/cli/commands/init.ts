@@ -7,6 +7,8 @@ export function register(program: Command): void {
     .action(async (folder: string) => {
       const written = (await import("../new-project.js")).createProject(folder);
       console.log(`Wrote ${written.join(", ")}\n\nNext${folder === "." ? "" : `, in ${folder}`}:`);
+      console.log("  npm install");
+      console.log("  npm test            check its types, and run its tests");
       console.log("  npx eropsar dev     run three replicas");
       console.log("  npx eropsar load    put them under load, from another terminal");
     });

@@ -13,6 +13,7 @@ import { packagePath } from "../../../src/base/package-path.js";
 import { freeAddress } from "../../support/ports.js";
 import { until } from "../../support/wait.js";
 import { useFromCommonJs } from "./commonjs.js";
+import { spendFirstMinutes } from "./first-minutes.js";
 import { cacheFolder, outsideEnv } from "./outside.js";
 
 const ROOT = packagePath("");
@@ -130,6 +131,7 @@ function compileStrictly(folder) {
 async function fromPack() {
   const tarball = join(scratch, run(ROOT, "npm", "pack", "--pack-destination", scratch).trim().split("\n").at(-1));
   await lint(tarball);
+  await spendFirstMinutes(join(scratch, "first-minutes"), tarball, run, env);
   const folder = await useAsNewcomer("from-pack", tarball);
   compileStrictly(folder);
   await useFromCommonJs(folder, run);
