@@ -8,6 +8,7 @@ import { fixBuiltInsInHandlers, withFixedDate } from "../service/determinism/bui
 import type { LogLine } from "../service/handlers/log.js";
 import type { MethodInfo } from "../service/load-service.js";
 import type { ServiceModule } from "../service/module.js";
+import { checkSqliteAddon } from "../storage/sqlite-addon.js";
 import { Code, type Header, type Outcome } from "../wire/call.js";
 import { isLegal, isLogged, toMetadata } from "../wire/metadata.js";
 import { LoneReplica } from "./lone-replica.js";
@@ -56,6 +57,7 @@ export interface TestService {
 
 // Now, so that a module which is imported next keeps the replaced functions.
 fixBuiltInsInHandlers();
+checkSqliteAddon();
 
 /** Runs a service module in this process, with a replica's transactions and rules, and no group. */
 export async function testService(

@@ -4,6 +4,7 @@ import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { credentials, status } from "@grpc/grpc-js";
 import { clientInterceptor } from "../../src/client/index.js";
+import { withServerName } from "../../src/wire/server-name.js";
 import { call, Ledger } from "../support/cluster.js";
 import { sleep, until } from "../support/wait.js";
 import { startWriters } from "../support/writers.js";
@@ -22,7 +23,10 @@ const certificates = await cluster.run("certs", "--out", cluster.folder);
 assert.equal(certificates.code, 0, certificates.stderr);
 cluster.configure({ tls, insecure: false });
 const secure = credentials.createSsl(readFileSync(join(cluster.folder, tls.ca)));
-const clientOf = (id, options = {}) => new Ledger(cluster.replica(id).address, secure, options);
+function clientOf(id, options = {}) {
+  const { address } = cluster.replica(id);
+  return new Ledger(address, secure, withServerName(address, options));
+}
 const othersThan = (id) => cluster.ids.filter((other) => other !== id);
 const suspects = (id, peer) =>
   until(`${id} suspects ${peer}`, async () => (await cluster.status(id)).suspected.includes(peer));

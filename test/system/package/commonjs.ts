@@ -18,6 +18,7 @@ const PROGRAM = `import * as grpc from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { startReplica } from "eropsar";
 import { clientInterceptor, fetchReply, submit } from "eropsar/client";
+import { testService } from "eropsar/testing";
 ${ENTRIES.map((entry, index) => `import * as entry${index} from "${entry}";`).join("\n")}
 
 // @ts-expect-error: the types are real ones
@@ -32,7 +33,10 @@ async function main(address: string, peerAddress: string, dataDir: string) {
   const Ledger = grpc.makeClientConstructor(loadSync("ledger.proto")["test.Ledger"] as grpc.ServiceDefinition, "Ledger");
   const ledger = new Ledger(address, grpc.credentials.createInsecure(), { interceptors: [clientInterceptor()] });
   const reply = await fetchReply(ledger, "Append", await submit(ledger, "Append", {}));
-  console.log(JSON.stringify({ reply, names: [${ENTRIES.map((_, index) => `entry${index}`)}].map((entry) => Object.keys(entry).sort()) }));
+  const alone = await testService("service.js");
+  const tested = await alone.call("Append");
+  await alone.close();
+  console.log(JSON.stringify({ counts: [reply, tested].map((each) => (each as { count: number }).count), names: [${ENTRIES.map((_, index) => `entry${index}`)}].map((entry) => Object.keys(entry).filter((name) => name !== "default").sort()) }));
   await replica.close();
   server.forceShutdown();
 }
@@ -58,6 +62,6 @@ export async function useFromCommonJs(parent, run) {
   // With this flag, Node is as it was before 20.19 and 22.12.
   for (const options of process.features.require_module ? [[], ["--no-experimental-require-module"]] : [[]]) {
     const args = [await freeAddress(), await freeAddress(), `data-${options.length}`];
-    assert.deepEqual(JSON.parse(run(folder, "node", ...options, "main.js", ...args)), { reply: { count: 1 }, names });
+    assert.deepEqual(JSON.parse(run(folder, "node", ...options, "main.js", ...args)), { counts: [1, 1], names });
   }
 }
