@@ -7,7 +7,7 @@ import { type Config, listenAddressOf, loadConfig } from "../config/config.js";
 import { CHECKS_VARIABLE } from "../execution/adapters/checking-machine.js";
 import { neededFlags, scenarioFileOf } from "../load/default-scenario.js";
 import { methodsByReflection } from "../load/methods.js";
-import { sourceStamp, stripTypes, typeScriptProjectOf } from "../service/project-build.js";
+import { buildProject, sourceStamp, typeScriptProjectOf } from "../service/project-build.js";
 import { LocalCluster, servableConfig } from "../testing/local-cluster.js";
 import { canListen } from "../testing/temporary-config.js";
 import { aborted, type Flags, formatTable, interruption, printable } from "./command.js";
@@ -35,7 +35,7 @@ export async function runDev(options: DevOptions): Promise<void> {
   const generated = [config.dataDir, ...(project ? [join(project, "dist")] : [])];
   const stamp = (): string => sourceStamp(project ?? dirname(config.service), generated);
   await checkPorts(config);
-  if (project) stripTypes(project);
+  if (project) buildProject(project, config.service);
 
   const signal = AbortSignal.any([interruption(), npmEnded()]);
   let up = false;
@@ -70,7 +70,7 @@ export async function runDev(options: DevOptions): Promise<void> {
         const current = stamp();
         if (current === running) continue;
         running = current;
-        if (project) stripTypes(project);
+        if (project) buildProject(project, config.service);
         console.log("The source changed; restarting");
         // All stop before any starts, so that old and new handlers never run in one group.
         await Promise.all(cluster.ids.map((id) => cluster.kill(id, "SIGTERM")));

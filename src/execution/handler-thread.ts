@@ -13,7 +13,7 @@ import { setFence, soon } from "../state/run.js";
 import { asideRole } from "./aside/aside-loop.js";
 import { setSessionNiceness } from "./processes/niceness.js";
 import { Cell, Fd, FrameReader, Outlet } from "./processes/outlet.js";
-import type { ThreadData } from "./processes/process-main.js";
+import type { Source, ThreadData } from "./processes/process-main.js";
 import type { Loop, Role, RoleName } from "./processes/roles.js";
 import { ThreadFence } from "./processes/thread-fence.js";
 import { readerRole } from "./reading/read-loop.js";
@@ -101,10 +101,10 @@ function prepareThread(): void {
 }
 
 async function open(loaded: LoadedModule, opening: Buffer): Promise<void> {
-  const { name, settings } = JSON.parse(opening.toString()) as { name: RoleName; settings: unknown };
+  const { name, settings, folder } = JSON.parse(opening.toString()) as Source & { name: RoleName; settings: unknown };
   const given = ROLES[name] as AnyRole;
   role = given;
-  loop = await given.open(loaded, settings, {
+  loop = await given.open({ ...loaded, ...folder }, settings, {
     emit: (output) => outlet.add(given.output, output),
     flush: () => outlet.flush(),
     wake,
@@ -143,4 +143,5 @@ function serve(loaded: LoadedModule): void {
 
 prepareThread();
 const all = Object.values<Extension>(await import(pathToFileURL(extensionsPath).href));
-await readModule(modulePath, { path: extensionsPath, all }).then(serve, fail);
+// The folder of migrations may have changed since the replica started, or be gone.
+await readModule(modulePath, { path: extensionsPath, all }, () => ({ migrations: [] })).then(serve, fail);

@@ -2,20 +2,22 @@ import type { Server, ServiceDefinition, UntypedServiceImplementation } from "@g
 import type { PackageDefinition } from "@grpc/proto-loader";
 import { ReflectionService } from "@grpc/reflection";
 import { HealthImplementation } from "grpc-health-check";
+import { messageOf } from "../base/errors.js";
+import { loadProtos, type ProtoFiles } from "../service/protos.js";
 import { STATUS_EVERY_MS } from "../wire/frames.js";
-import { withStrictDescriptors } from "./descriptors.js";
+import { fileDescriptorsOf } from "./descriptors.js";
 import { type GrpcCall, guarded } from "./grpc-call.js";
 import type { InterceptorOptions } from "./interceptor.js";
 import { OpenCalls } from "./open-calls.js";
 
 export interface StandardServicesOptions extends Omit<InterceptorOptions, "cluster"> {
   /** What reflection describes. */
-  readonly packageDefinition: PackageDefinition;
+  readonly protos: ProtoFiles | undefined;
 }
 
 /** Adds gRPC's health service, which any probe may ask, and server reflection, for callers who are identified. */
 export function addStandardServices(server: Server, options: StandardServicesOptions): { close(): void } {
-  const { router, methods, packageDefinition } = options;
+  const { router, methods } = options;
   const services = [...new Set(methods.map(({ path }) => path.slice(1, path.lastIndexOf("/"))))];
 
   const health = new HealthImplementation();
@@ -29,8 +31,29 @@ export function addStandardServices(server: Server, options: StandardServicesOpt
   const timer = setInterval(() => show(router.view().ready), STATUS_EVERY_MS).unref();
   health.addToServer(server);
 
-  const openCalls = new OpenCalls(router, options.identify, options.logger);
-  new ReflectionService(withStrictDescriptors(packageDefinition), { services }).addToServer({
+  addReflection(server, services, options);
+
+  return {
+    close() {
+      clearInterval(timer);
+      show(false);
+    },
+  };
+}
+
+function addReflection(server: Server, services: string[], options: StandardServicesOptions): void {
+  const { router, identify, logger, protos } = options;
+  // Generated definitions carry no descriptors.
+  if (protos === undefined) return;
+  let described: PackageDefinition;
+  try {
+    described = { files: { fileDescriptorProtos: fileDescriptorsOf(protos) } } as unknown as PackageDefinition;
+  } catch (error) {
+    logger.warn(`reflection cannot describe the .proto files as they were written: ${messageOf(error)}`);
+    described = loadProtos(protos);
+  }
+  const openCalls = new OpenCalls(router, identify, logger);
+  new ReflectionService(described, { services }).addToServer({
     addService(service: ServiceDefinition, handlers: UntypedServiceImplementation) {
       const entries = Object.entries(handlers).map(([name, handler]) => [
         name,
@@ -39,11 +62,4 @@ export function addStandardServices(server: Server, options: StandardServicesOpt
       server.addService(service, Object.fromEntries(entries));
     },
   });
-
-  return {
-    close() {
-      clearInterval(timer);
-      show(false);
-    },
-  };
 }

@@ -7,6 +7,8 @@ import { type Handler, handlerOf, isThenable } from "./handlers/invoke.js";
 import { type ServiceDefinition, servicesIn } from "./protos.js";
 import type { LoadedModule } from "./read-module.js";
 
+const DRIZZLE_MIGRATE = `the group applies migrations itself; in place of Drizzle's migrate(), give the module migrations: "./drizzle"`;
+
 /** Calls the module's `services` factory on a connection, and returns its handlers by gRPC path. */
 export function buildHandlers(loaded: LoadedModule, connection: Connection): Map<string, Handler> {
   return handlersIn(loaded, servicesOf(loaded, connection));
@@ -26,8 +28,9 @@ export function handlersIn(loaded: LoadedModule, services: unknown): Map<string,
   const handlers = Object.entries(services).flatMap(([name, implementation]) => {
     const definition = known.get(name);
     if (definition === undefined) {
+      const source = loaded.module.definitions ? "definitions" : ".proto files";
       throw new UserError(
-        `the .proto files have no service "${name}"; they have ${[...known.keys()].join(", ") || "none"}`,
+        `the ${source} have no service "${name}"; they have ${[...known.keys()].join(", ") || "none"}`,
       );
     }
     return handlersOf(name, definition, implementation);
@@ -67,7 +70,8 @@ function callFactory({ module }: LoadedModule, connection: Connection, migration
     return services;
   } catch (error) {
     if (isLocalFault(error)) throw error;
-    throw new UserError(`services() failed: ${messageOf(error)}`, { cause: error });
+    const cause = messageOf(error).includes("__drizzle_migrations") ? DRIZZLE_MIGRATE : messageOf(error);
+    throw new UserError(`services() failed: ${cause}`, { cause: error });
   } finally {
     connection.building = false;
     connection.closeIterators();

@@ -85,7 +85,9 @@ function dryRunOn(loaded: LoadedModule, file: string, inspect?: Inspect): Method
       return code === Code.ok ? undefined : details;
     };
     for (const [index, sql] of loaded.migrations.entries()) {
-      const problem = failureOf(migrateCall({ index, sql }), index);
+      const problem = failureOf(migrateCall({ index, sql }), index)?.replace(/^migrations\[\d+]/, (place) =>
+        loaded.migrationNames ? `the migration ${loaded.migrationNames[index]}` : place,
+      );
       if (problem === undefined) continue;
       // The group may have applied it before this refusal existed, which a replica with no state cannot know.
       if (failureOf(migrateCall({ index, sql }, "released"), index) !== undefined) throw new UserError(problem);

@@ -14,7 +14,7 @@ export interface MethodInfo {
   readonly path: string;
   readonly requestStream: boolean;
   readonly responseStream: boolean;
-  /** Marked `idempotency_level = NO_SIDE_EFFECTS`, and the state can be read beside the executor. */
+  /** Marked NO_SIDE_EFFECTS or listed in `reads`, and the state can be read beside the executor. */
   readonly readOnly: boolean;
   /** The text of its handler calls `fetch` or the like. */
   readonly namesNetwork?: boolean;
@@ -54,12 +54,21 @@ export async function loadServiceWith(
   }
 }
 
+function pathsNamedBy(key: "local" | "reads", module: ServiceModule, definitions: MethodDefinition[]): Set<string> {
+  const paths = module[key]?.map((given) => {
+    const name = given.replace(/^\//, "");
+    const found = definitions.find(
+      ({ path, originalName }) => path === `/${name}` || `/${path.split("/")[1]}/${originalName}` === `/${name}`,
+    );
+    if (found !== undefined) return found.path;
+    throw new UserError(`${key} names "${name}", which has no handler; write it as "package.Service/Method"`);
+  });
+  return new Set(paths);
+}
+
 function describeMethods(module: ServiceModule, definitions: MethodDefinition[], locals: LocalMethods): MethodInfo[] {
-  const localPaths = new Set(module.local?.map((name) => (name.startsWith("/") ? name : `/${name}`)));
-  for (const path of localPaths) {
-    if (definitions.some((definition) => definition.path === path)) continue;
-    throw new UserError(`local names "${path.slice(1)}", which has no handler; write it as "package.Service/Method"`);
-  }
+  const localPaths = pathsNamedBy("local", module, definitions);
+  const readPaths = pathsNamedBy("reads", module, definitions);
   return definitions.map((definition) => {
     const { path, requestStream, responseStream } = definition;
     const isLocal = localPaths.has(path);
@@ -67,7 +76,7 @@ function describeMethods(module: ServiceModule, definitions: MethodDefinition[],
       const fix = module.services ? `add local: ["${path.slice(1)}"]` : "remove it from the .proto file";
       throw new UserError(`${path.slice(1)} is a bidirectional stream, which cannot be replicated; ${fix}`);
     }
-    const hasNoEffects = definition.options.idempotency_level === "NO_SIDE_EFFECTS";
+    const hasNoEffects = definition.options.idempotency_level === "NO_SIDE_EFFECTS" || readPaths.has(path);
     return {
       path,
       requestStream,

@@ -9,9 +9,12 @@ export const isTextList = (value: unknown): value is string[] => Array.isArray(v
 export const isObject = (value: unknown): value is Fields => typeof value === "object" && value !== null;
 export const isFunction = (value: unknown): boolean => typeof value === "function";
 
+const isPath = (value: unknown): boolean => isText(value) || value instanceof URL;
+const isFilledList = (value: unknown): boolean => Array.isArray(value) && value.length > 0;
+
 function isProto(value: unknown): boolean {
   const files = [value].flat();
-  return files.length > 0 && files.every((file) => isText(file) || file instanceof URL);
+  return files.length > 0 && files.every(isPath);
 }
 
 function isSidecar(value: unknown): boolean {
@@ -20,9 +23,11 @@ function isSidecar(value: unknown): boolean {
 }
 
 const MODULE_KEYS: Readonly<Record<string, KeyRule>> = {
-  proto: [isProto, "the path of a .proto file, or a list of them"],
+  proto: [isProto, "the path of a .proto file, or a list of them; generated code goes in definitions: [ShopService]"],
+  definitions: [isFilledList, "a list of grpc-js service definitions, such as [ShopService]"],
   protoOptions: [isObject, "an object with options of @grpc/proto-loader"],
-  migrations: [isTextList, "a list of SQL strings"],
+  migrations: [(value) => isTextList(value) || isPath(value), "a list of SQL strings, or the path of a folder"],
+  reads: [isTextList, 'a list of names such as "package.Service/Method"'],
   local: [isTextList, 'a list of names such as "package.Service/Method"'],
   services: [isFunction, 'a function such as ({ db }) => ({ "package.Service": { Method() {} } })'],
   processor: [isFunction, "a function that returns { dispatch, getState, setState }"],
@@ -47,12 +52,15 @@ export function checkKeys(given: Fields, rules: Readonly<Record<string, KeyRule>
 
 export function checkModuleShape(module: unknown, featureKeys: Readonly<Record<string, KeyRule>>): ServiceModule {
   if (!isObject(module)) throw new UserError("its default export must be an object with proto and services");
-  checkKeys(module, { ...MODULE_KEYS, ...featureKeys }, "proto");
+  checkKeys(module, { ...MODULE_KEYS, ...featureKeys }, module.definitions === undefined ? "proto" : "definitions");
   if ([module.services, module.processor, module.sidecar].filter(Boolean).length !== 1) {
     throw new UserError("it must have exactly one of services, processor and sidecar");
   }
   if (module.services === undefined && (module.migrations ?? module.local) !== undefined) {
     throw new UserError("migrations and local go with services, not with processor or sidecar");
+  }
+  if (module.services === undefined && module.reads !== undefined) {
+    throw new UserError("reads goes with services, not with processor or sidecar");
   }
   return module as unknown as ServiceModule;
 }

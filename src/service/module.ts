@@ -4,6 +4,7 @@ import type {
   ServerReadableStream,
   ServerUnaryCall,
   ServerWritableStream,
+  ServiceDefinition,
   sendUnaryData,
 } from "@grpc/grpc-js";
 import type { Options } from "@grpc/proto-loader";
@@ -100,12 +101,16 @@ export interface Effect {
   readonly backoffMs?: number;
 }
 
-/** A module has one of `services`, `processor` and `sidecar`. */
+/** A module has `proto` or `definitions`, and one of `services`, `processor` and `sidecar`. */
 export interface ServiceModule {
-  readonly proto: string | URL | readonly (string | URL)[];
+  readonly proto?: string | URL | readonly (string | URL)[];
+  /** Generated grpc-js service definitions, whose codecs are used. A `proto` beside them only describes. */
+  readonly definitions?: readonly ServiceDefinition[];
   readonly protoOptions?: Options;
-  /** SQL scripts, each applied once and in order. Never edit one that has been applied. */
-  readonly migrations?: readonly string[];
+  /** SQL scripts, each applied once and in order, or the folder that has them. Never edit one that has been applied. */
+  readonly migrations?: readonly string[] | string | URL;
+  /** Methods that only read, as "package.Service/Method", for definitions that do not carry NO_SIDE_EFFECTS. */
+  readonly reads?: readonly string[];
   /** Methods that run on the entry replica alone, as "package.Service/Method". */
   readonly local?: readonly string[];
   /** Handlers by full service name. It is called more than once, so it should only prepare. */
@@ -127,7 +132,13 @@ export interface ServiceModule {
   }) => string | undefined | Promise<string | undefined>;
 }
 
+/** Code that builds on such a module may spread its migrations, and use its proto. */
+type ListedModule = Omit<ServiceModule, "proto" | "migrations"> &
+  Required<Pick<ServiceModule, "proto">> & { readonly migrations?: readonly string[] };
+
 /** Gives a service module its types. */
+export function defineService(module: ListedModule): ListedModule;
+export function defineService(module: ServiceModule): ServiceModule;
 export function defineService(module: ServiceModule): ServiceModule {
   return module;
 }

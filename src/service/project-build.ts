@@ -1,16 +1,46 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
-import { basename, dirname, join, relative } from "node:path";
+import { basename, dirname, join, relative, sep } from "node:path";
 import { transform } from "sucrase";
 import { messageOf, UserError } from "../base/errors.js";
 import { readTextFile } from "../config/text-file.js";
+import { compilerOf, tsconfigOf } from "./project-compiler.js";
 
 const MAX_FILES = 5000;
 
-/** The project's folder, if the service is its dist/NAME.js and comes from its src/NAME.ts. */
+/** The project's folder, if its tsconfig builds the service, or if that is its dist/NAME.js and has a src/NAME.ts. */
 export function typeScriptProjectOf(service: string): string | undefined {
+  return conventionalProjectOf(service) ?? describedProjectOf(service, dirname(service));
+}
+
+function describedProjectOf(service: string, folder: string): string | undefined {
+  if (tsconfigOf(folder) === undefined) {
+    const isTop = existsSync(join(folder, "package.json")) || dirname(folder) === folder;
+    return isTop ? undefined : describedProjectOf(service, dirname(folder));
+  }
+  const compiler = service.startsWith(folder + sep) && dirname(service) !== folder ? compilerOf(folder) : undefined;
+  if (compiler === undefined || !service.startsWith(compiler.outDir + sep)) return undefined;
+  const source = basename(service).replace(/js$/, "ts");
+  return compiler.sources.some((file) => basename(file) === source) ? folder : undefined;
+}
+
+function conventionalProjectOf(service: string): string | undefined {
   const project = dirname(dirname(service));
   const source = join(project, "src", basename(service).replace(/\.js$/, ".ts"));
   return basename(dirname(service)) === "dist" && source.endsWith(".ts") && existsSync(source) ? project : undefined;
+}
+
+/** Builds as the tsconfig says, with the project's own TypeScript. Without one, it strips the types. */
+export function buildProject(project: string, service: string): void {
+  const compiler = compilerOf(project);
+  if (compiler !== undefined && service.startsWith(compiler.outDir + sep)) {
+    const before = statSync(service, { throwIfNoEntry: false })?.mtimeMs;
+    compiler.compile();
+    if (compiler.isIncremental ? existsSync(service) : statSync(service, { throwIfNoEntry: false })?.mtimeMs !== before)
+      return;
+  }
+  // The tsconfig, if any, puts its files elsewhere.
+  if (conventionalProjectOf(service) === project) stripTypes(project);
+  else throw new UserError(`${tsconfigOf(project)} does not build ${service}; check its rootDir and outDir`);
 }
 
 /** Compiles src/ into dist/ as tsc would, without checking types, so that it is quick and needs nothing installed. */
@@ -26,6 +56,11 @@ export function stripTypes(project: string): void {
         transforms: [...transforms],
         disableESTransforms: true,
       });
+      if (hasDecorators(code)) {
+        throw new Error(
+          "decorators need a tsconfig.json with an outDir, and the project's own TypeScript: npm install -D typescript",
+        );
+      }
       return { code, file: join(project, "dist", relative(join(project, "src"), source).replace(/\.ts$/, ".js")) };
     } catch (error) {
       throw new UserError(`${source}: ${messageOf(error)}`);
@@ -35,6 +70,11 @@ export function stripTypes(project: string): void {
     mkdirSync(dirname(file), { recursive: true });
     writeFileSync(file, code);
   }
+}
+
+/** sucrase leaves them in, and Node cannot run them. */
+function hasDecorators(code: string): boolean {
+  return /^\s*@\w/m.test(code.replace(/\/\*[\s\S]*?\*\/|\/\/.*|(["'`])(?:\\[\s\S]|(?!\1)[^\\])*\1/g, ""));
 }
 
 export interface Manifest {
@@ -55,7 +95,9 @@ export function readManifest(file: string): Manifest {
 
 /** A text that changes when a source file under `folder` does. */
 export function sourceStamp(folder: string, skipped: readonly string[]): string {
-  const files = filesUnder(folder, /\.([cm]?[jt]s|proto|sql)$/, skipped);
+  const outDir = compilerOf(folder)?.outDir;
+  const pattern = /\.([cm]?[jt]s|proto|sql)$|^(tsconfig.*|_journal)\.json$/;
+  const files = filesUnder(folder, pattern, outDir === undefined ? skipped : [...skipped, outDir]);
   return files.map((file) => `${file} ${statSync(file, { throwIfNoEntry: false })?.mtimeMs}`).join("\n");
 }
 

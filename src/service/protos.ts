@@ -10,18 +10,32 @@ export type ServiceDefinition = Readonly<Record<string, MethodDefinition>>;
 
 const DEFAULT_OPTIONS: Options = { longs: String, enums: String, defaults: true, oneofs: true };
 
+/** A module's .proto files, and the folders in which their imports are looked for. All are absolute. */
+export interface ProtoFiles {
+  readonly files: readonly string[];
+  readonly includeDirs: readonly string[];
+}
+
+export function pathOf(given: string | URL): string {
+  return given instanceof URL || given.startsWith("file:") ? fileURLToPath(given) : given;
+}
+
 /** Paths are relative to `folder`. An import is looked for in `includeDirs`, there, and beside each file. */
-export function loadProtos(module: ServiceModule, folder: string): PackageDefinition {
-  const options = module.protoOptions ?? DEFAULT_OPTIONS;
-  const given = (options.includeDirs ?? []).map((dir) => resolve(folder, dir));
-  const files = [module.proto].flat().map((proto) => {
-    const path = proto instanceof URL || proto.startsWith("file:") ? fileURLToPath(proto) : proto;
+export function findProtos({ proto, protoOptions }: ServiceModule, folder: string): ProtoFiles | undefined {
+  if (proto === undefined) return undefined;
+  const given = (protoOptions?.includeDirs ?? []).map((dir) => resolve(folder, dir));
+  const files = [proto].flat().map((each) => {
+    const path = pathOf(each);
     const found = [folder, ...given].map((dir) => resolve(dir, path)).find((file) => existsSync(file));
     if (found === undefined) throw new UserError(`proto: ${resolve(folder, path)} does not exist`);
     return found;
   });
+  return { files, includeDirs: [...new Set([...given, ...files.map(dirname), folder])] };
+}
+
+export function loadProtos({ files, includeDirs }: ProtoFiles, options: Options = DEFAULT_OPTIONS): PackageDefinition {
   try {
-    return loadSync(files, { ...options, includeDirs: [...new Set([...given, ...files.map(dirname), folder])] });
+    return loadSync([...files], { ...options, includeDirs: [...includeDirs] });
   } catch (error) {
     throw new UserError(`proto: cannot load ${files.join(", ")}: ${messageOf(error)}`);
   }

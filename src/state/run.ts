@@ -70,6 +70,7 @@ export function liveCaller(): Run {
   const caller = scope.getStore();
   if (caller === undefined) throw new RefusedError("the database can only be used while a request is handled");
   caller.assertLive();
+  caller.usedDatabase = true;
   return caller;
 }
 
@@ -95,6 +96,8 @@ export class Run {
   lateCallbacks = 0;
   /** It is a read, which only one replica runs. */
   runsOnce = false;
+  /** Its handler has prepared or run a statement of `db`. */
+  usedDatabase = false;
   onAbort: (() => void) | undefined;
   /** Carries out a method that a feature has added to `call.context`. Set by an adapter whose state has tables. */
   callExtension: ((run: Run, name: string, parameters: unknown[]) => unknown) | undefined;

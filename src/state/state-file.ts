@@ -23,10 +23,15 @@ interface StateMeta {
   readonly forgotten: number;
 }
 
-/** What a state is made of: the tables of the features, and the service's migrations. */
-export interface StateSchema {
-  readonly featureTables: string;
+export interface Migrations {
   readonly migrations: readonly string[];
+  /** Their files, if they come from a folder. */
+  readonly migrationNames?: readonly string[];
+}
+
+/** What a state is made of: the tables of the features, and the service's migrations. */
+export interface StateSchema extends Migrations {
+  readonly featureTables: string;
 }
 
 export function addOwnTables(native: Database.Database, featureTables: string): void {
@@ -34,16 +39,12 @@ export function addOwnTables(native: Database.Database, featureTables: string): 
 }
 
 /** Opens the state for the executor, and makes it if it is new. Its pages are not read if it was `checked` a moment ago. */
-export function openForWriting(
-  file: string,
-  { featureTables, migrations }: StateSchema,
-  checked = false,
-): Database.Database {
+export function openForWriting(file: string, schema: StateSchema, checked = false): Database.Database {
   return opening(file, {}, (native) => {
     if (native.prepare("SELECT 1 FROM sqlite_schema").get() !== undefined) {
       readMeta(native);
       if (!checked && statSync(file).size <= MAX_CHECKED_BYTES) checkPages(native);
-      checkMigrations(native, migrations);
+      checkMigrations(native, schema);
     }
     native.pragma("journal_mode = WAL");
     native.pragma("synchronous = NORMAL");
@@ -55,7 +56,7 @@ export function openForWriting(
     // The threshold varies, because replicas write the same pages and would otherwise all stop for it at once.
     native.pragma(`wal_autocheckpoint = ${randomInt(6000, 12_000)}`);
     native.pragma(`journal_size_limit = ${64 * 1024 * 1024}`);
-    addOwnTables(native, featureTables);
+    addOwnTables(native, schema.featureTables);
   });
 }
 
@@ -141,10 +142,19 @@ function asWritten(sql: string): string {
   return sql.replace(/\r\n?/g, "\n").trim();
 }
 
-function checkMigrations(native: Database.Database, migrations: readonly string[]): void {
+function checkMigrations(native: Database.Database, { migrations, migrationNames }: Migrations): void {
   const applied = native.prepare<[], string>("SELECT sql FROM _eropsar_migrations ORDER BY number").pluck().all();
   const edited = applied.findIndex((sql, index) => asWritten(sql) !== asWritten(migrations[index] ?? sql));
   if (edited < 0) return;
+  if (migrationNames !== undefined) {
+    const [name, text] = [migrationNames[edited], asWritten(applied[edited] ?? "")];
+    const moved = migrationNames[migrations.findIndex((sql, index) => index > edited && asWritten(sql) === text)];
+    throw new UserError(
+      moved === undefined
+        ? `the migration ${name} is not the one that was applied in its place, which was edited or removed; add a new migration instead, and restore this text: ${text}`
+        : `the migration ${name} comes before ${moved}, which is already applied; make it again, so that it comes last`,
+    );
+  }
   throw new UserError(
     `migrations[${edited}] was edited after it was applied; add a new migration instead, and restore this text: ${applied[edited]}`,
   );

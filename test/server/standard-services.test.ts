@@ -16,11 +16,11 @@ const { ServerReflection } = grpc.loadPackageDefinition(loadSync(REFLECTION_PROT
 const TOKEN = { authorization: "Bearer secret" };
 
 async function start() {
-  const { methods, packageDefinition } = await loadService("test/client/kinds/service.mjs");
+  const { methods, protos } = await loadService("test/client/kinds/service.mjs");
   const [server, router, address] = [new grpc.Server(), new FakeRouter(), await freeAddress()];
   const identify = createIdentify({ from: "token", tokens: { secret: "tool" } });
   const logger = pino({ enabled: false });
-  const services = addStandardServices(server, { router, methods, packageDefinition, identify, logger });
+  const services = addStandardServices(server, { router, methods, protos, identify, logger });
   onTestFinished(services.close);
   await listen(server, address);
   return { router, address, services };
@@ -68,8 +68,8 @@ test("reflection describes the service, imports included, to callers who are ide
       .split(" "),
   ).toEqual([
     "price:common.Money",
-    "madeAt:google.protobuf.Timestamp",
+    "made_at:google.protobuf.Timestamp",
     "extra:google.protobuf.Any",
-    "pricesByShop:kinds.Item.PricesByShopEntry",
+    "prices_by_shop:kinds.Item.PricesByShopEntry",
   ]);
 });

@@ -10,7 +10,7 @@ const NEEDS = [
   {
     what: "Debian's python3-grpcio, python3-protobuf and protoc",
     probe: "command -v protoc && /usr/bin/python3 -c 'import grpc, google.protobuf'",
-    tests: ["client/python", "server/standard-services", "execution/replicas", "monitor/agent"],
+    tests: ["client/python", "server/standard-services", "server/descriptors", "execution/replicas", "monitor/agent"],
   },
   {
     what: "network namespaces, iproute2 and nftables",

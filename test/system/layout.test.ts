@@ -8,7 +8,7 @@ import { loadedWith } from "../support/imports.js";
 const ROWS = [
   ["index.ts", "start-replica.ts"],
   ["cli"],
-  ["console", "load", "testing"],
+  ["console", "load", "testing", "nest"],
   ["replica"],
   ["priorities", "effects", "sql", "groups", "monitor", "telemetry"],
   ["server", "client"],

@@ -12,6 +12,8 @@ import { type StateAdapter, unknownMethod } from "./adapter.js";
 /** grpc-js handlers whose state is the state file's own tables. */
 export class SqliteAdapter implements StateAdapter {
   #handlers: Map<string, Handler> | undefined;
+  /** The latest handler went on after it had returned. */
+  #awaits = false;
   readonly #builtIns = new Map<string, Handler>();
   readonly #callExtension = (run: Run, name: string, parameters: unknown[]): unknown =>
     this.applyExtension(run, name, this.loaded.contextMethods[name]?.check(this.loaded.module, ...parameters));
@@ -31,7 +33,9 @@ export class SqliteAdapter implements StateAdapter {
     const handler = this.#handlers.get(call.method) ?? this.#builtIn(call.method);
     if (handler === undefined) throw unknownMethod(call.method);
     run.callExtension = this.#callExtension;
+    this.#awaits = false;
     run.execute(() => invoke(handler, call, run));
+    this.#awaits = run.state === "running";
   }
 
   /** The second step of a method that a feature has added to `call.context`. */
@@ -47,8 +51,8 @@ export class SqliteAdapter implements StateAdapter {
   }
 
   ended(run: Run): void {
-    // A query builder holds a lock of its own for a transaction, and the next request must not wait for that.
-    if (run.state === "aborted" && this.connection.inServiceTransaction) this.reset();
+    // An ORM keeps a lock or a count for a transaction, which code that was given up may hold, or may still take.
+    if (run.state === "aborted" && (this.#awaits || this.connection.inServiceTransaction)) this.reset();
   }
 
   reset(): void {

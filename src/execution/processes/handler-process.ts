@@ -9,8 +9,9 @@ import { Fd, FrameReader, framed, type Notice, noticeCodec, type Stop, stopCodec
 import type { Launch, Source } from "./process-main.js";
 
 /** Undefined for a module that was given as an object. */
-export function sourceOf({ modulePath, extensions }: LoadedModule): Source | undefined {
-  return modulePath === undefined ? undefined : { modulePath, extensionsPath: extensions.path };
+export function sourceOf({ modulePath, extensions, migrations, migrationNames }: LoadedModule): Source | undefined {
+  const folder = migrationNames && { migrations, migrationNames };
+  return modulePath === undefined ? undefined : { modulePath, extensionsPath: extensions.path, folder };
 }
 
 interface ProcessListener {
@@ -40,13 +41,13 @@ export class HandlerProcess {
   #exited = false;
 
   constructor(
-    source: Source,
+    readonly source: Source,
     private readonly onSettled: () => void = () => {},
     atLeisure = false,
   ) {
     const { preloads, others } = splitFlags(process.execArgv);
     const nodeOptions = process.env.NODE_OPTIONS;
-    const launch = JSON.stringify({ ...source, preloads, nodeOptions, atLeisure } satisfies Launch);
+    const launch = JSON.stringify({ ...source, folder: undefined, preloads, nodeOptions, atLeisure } satisfies Launch);
     const main = packagePath("dist/execution/processes/process-main.js");
     const child = spawn(process.execPath, [...others, main, launch], {
       // A process group of its own, so that what a handler has started ends with it.

@@ -6,6 +6,7 @@ import { Worker } from "node:worker_threads";
 import { decode } from "../../base/codec.js";
 import { messageOf } from "../../base/errors.js";
 import { killGroup } from "../../base/process-group.js";
+import type { Migrations } from "../../state/state-file.js";
 import { Niceness, setSessionNiceness } from "./niceness.js";
 import { Cell, Fd, FrameReader, Outlet, stopCodec } from "./outlet.js";
 
@@ -13,6 +14,8 @@ import { Cell, Fd, FrameReader, Outlet, stopCodec } from "./outlet.js";
 export interface Source {
   readonly modulePath: string;
   readonly extensionsPath: string;
+  /** A folder's migrations, as the replica read them at its start. They come with the role, being too long for `argv`. */
+  readonly folder?: Migrations;
 }
 
 export interface Launch extends Source {

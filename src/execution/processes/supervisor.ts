@@ -79,7 +79,8 @@ export class Supervisor<In, Out> {
       this.#settleOpened = (result) => (result instanceof Error ? reject(result) : resolve(result));
     });
     process.listener = { heard: (frames) => this.#heard(frames) };
-    process.send(Buffer.from(JSON.stringify({ name: options.protocol.name, settings: options.settings })));
+    const opening = { name: options.protocol.name, settings: options.settings, folder: process.source.folder };
+    process.send(Buffer.from(JSON.stringify(opening)));
     if (process.failure !== undefined) this.#noticed(process.failure);
     void process.ended.then((message) => this.#ended(message));
   }

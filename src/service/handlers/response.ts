@@ -1,6 +1,7 @@
 import type { Metadata } from "@grpc/grpc-js";
 import { messageOf } from "../../base/errors.js";
 import { LIMITS } from "../../base/limits.js";
+import { currentRun } from "../../state/run.js";
 import { Code, FATE_TRAILER, failure, type Header, type Outcome } from "../../wire/call.js";
 
 const NONE: readonly Header[] = [];
@@ -54,6 +55,12 @@ export function hasStatusCode(error: unknown): boolean {
   return Number.isInteger((error as StatusLike | undefined)?.code);
 }
 
+/** A table that is missing for a handler which never touched `db` is missing from some other database. */
+function explained(details: string): string {
+  if (!details.includes("no such table") || currentRun()?.usedDatabase !== false) return details;
+  return `${details} (the handler uses a connection of its own; give Knex, TypeORM or Drizzle the db that services() gets: docs/guides/orms.md)`;
+}
+
 /** Collects what a handler sends. */
 export class Response {
   #headers: readonly Header[] | undefined;
@@ -92,7 +99,7 @@ export class Response {
     const details = coded && typeof status.details === "string" ? status.details : (status.message ?? "Unknown Error");
     const code =
       coded && Number(status.code) > 0 && Number(status.code) <= MAX_CODE ? Number(status.code) : Code.unknown;
-    return this.#outcome(code, String(details), trailers ?? status.metadata);
+    return this.#outcome(code, explained(String(details)), trailers ?? status.metadata);
   }
 
   #outcome(code: number, details: string, trailers: Metadata | undefined): Outcome {

@@ -1,6 +1,6 @@
 import type Database from "better-sqlite3";
 import { type Plan, planScript } from "../guards/sql-plan.js";
-import { RefusedError } from "../run.js";
+import { currentRun, RefusedError } from "../run.js";
 import type { Connection } from "./connection.js";
 import { GuardedStatement } from "./guarded-statement.js";
 
@@ -11,6 +11,8 @@ const keptPlans = new Map<string, readonly Plan[]>();
 
 function plansOf(sql: string): readonly Plan[] {
   if (typeof sql !== "string") throw new TypeError("Expected first argument to be a string");
+  const run = currentRun();
+  if (run !== undefined) run.usedDatabase = true;
   const kept = keptPlans.get(sql);
   if (kept !== undefined) return kept;
   const plans = planScript(sql, "handler");
@@ -93,6 +95,9 @@ class GuardedDatabase {
   }
 
   pragma(source: string, options?: Database.PragmaOptions): unknown {
+    // A setting that is in force needs no request. TypeORM makes one while it connects, after `services` has returned.
+    const [plan, another] = plansOf(`PRAGMA ${source}`);
+    if (plan?.control?.verb === "nothing" && another === undefined) return options?.simple ? undefined : [];
     const statement = this.prepare(`PRAGMA ${source}`);
     return options?.simple ? statement.pluck().get() : statement.all();
   }
