@@ -8,7 +8,7 @@ const POLL_MS = 250;
  */
 export function npmEnded(): AbortSignal {
   const controller = new AbortController();
-  if (!/^"?eropsar\b[^&]*$/.test(process.env.npm_lifecycle_script ?? "")) return controller.signal;
+  if (!/^["']?eropsar\b[^&]*$/.test(process.env.npm_lifecycle_script ?? "")) return controller.signal;
   const first = lineage();
   setInterval(() => lineage() === first || controller.abort("npm has ended"), POLL_MS).unref();
   return controller.signal;

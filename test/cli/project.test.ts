@@ -77,14 +77,16 @@ test("init adds to a CommonJS project, and replaces nothing", async () => {
   expect(readdirSync(taken)).toEqual(["eropsar.yaml"]);
 });
 
-test("dev ends with the npm that started it, though the shell between them lives on", async () => {
+test("dev ends with the npx that started it, even if that is killed", async () => {
   const { configFile } = await testCluster({ size: 1 });
-  const script = `eropsar dev --config ${configFile}; true`;
-  const cwd = scratchFolder({ "package.json": JSON.stringify({ scripts: { dev: script } }) });
+  const cwd = scratchFolder({ "package.json": "{}" });
   mkdirSync(join(cwd, "node_modules/.bin"), { recursive: true });
   const command = `#!/bin/sh\nexec '${process.execPath}' '${packagePath("dist/cli/main.js")}' "$@"\n`;
   writeFileSync(join(cwd, "node_modules/.bin/eropsar"), command, { mode: 0o755 });
-  const npm = spawn("npm", ["run", "dev"], { cwd, stdio: ["ignore", "pipe", "ignore"] });
+  const npm = spawn("npx", ["--no", "--", "eropsar", "dev", "--config", configFile], {
+    cwd,
+    stdio: ["ignore", "pipe", "ignore"],
+  });
   let output = "";
   npm.stdout.on("data", (data) => (output += data));
   let started = [];

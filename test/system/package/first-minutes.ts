@@ -35,7 +35,9 @@ export async function spendFirstMinutes(folder, tarball, run, env) {
     started = treeOf(npx.pid);
     npx.kill();
   }
-  await until("dev has ended with npx", () => !started.some(isAlive), 60_000);
+  await until("dev has ended with npx", () => !started.some(isAlive), 60_000).finally(() => {
+    for (const pid of started.filter(isAlive)) process.kill(pid, "SIGKILL");
+  });
 
   // The handlers' types come from the .proto, so a field that it no longer has fails the build.
   edit("proto/counter.proto", (text) => text.replace("int32 amount", "int32 step"));
