@@ -5,6 +5,7 @@ import { messageOf } from "../../base/errors.js";
 import { packagePath } from "../../base/package-path.js";
 import { killGroup } from "../../base/process-group.js";
 import type { LoadedModule } from "../../service/read-module.js";
+import { hurrySession } from "./niceness.js";
 import { Fd, FrameReader, framed, type Notice, noticeCodec, type Stop, stopCodec, Tag } from "./outlet.js";
 import type { Launch, Source } from "./process-main.js";
 
@@ -62,6 +63,11 @@ export class HandlerProcess {
     child.stderr?.on("data", (data: Buffer) => process.stderr.write(data));
     this.#pipe(Fd.output)?.on("data", (chunk: Buffer) => this.#read(chunk));
     this.ended = this.#end();
+  }
+
+  /** On a busy machine, one that loads at leisure would keep a call waiting for a long time. */
+  hurry(): void {
+    if (!this.settled && this.#child.pid !== undefined) hurrySession(this.#child.pid);
   }
 
   send(payload: Uint8Array): void {

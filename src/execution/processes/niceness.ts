@@ -24,6 +24,15 @@ export function giveWay(steps: number): void {
   setSessionNiceness(steps);
 }
 
+/** Takes back, from outside, the niceness of a spare that somebody now waits for. */
+export function hurrySession(pid: number): void {
+  try {
+    if (process.platform === "linux") writeFileSync(`/proc/${pid}/autogroup`, "0");
+  } catch {
+    // It then loads as slowly as it would have.
+  }
+}
+
 /**
  * Outside containers and services, Linux shares the cores out among sessions, and a handler process is one.
  * Unlike a thread's, this niceness can be taken back.

@@ -34,6 +34,7 @@ export class Spare {
   /** A process, which may still be loading. `onRefilled` hurries the next one, and is called when that is ready. */
   take(onRefilled?: () => void): HandlerProcess {
     const process = this.#process?.alive ? this.#process : new HandlerProcess(this.source);
+    this.#process?.hurry();
     this.#process = undefined;
     if (onRefilled !== undefined) this.#waiting.push(onRefilled);
     this.#startIn(this.#waiting.length > 0 ? REFILL_DELAY_MS : FIRST_DELAY_MS);

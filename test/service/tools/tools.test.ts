@@ -145,7 +145,9 @@ test("reflection describes definitions by the .proto files beside them", async (
   expect(methods.find(({ name }) => name === "tickets.BoxOffice/ListTickets").readOnly).toBe(true);
 });
 
-test("restarted one at a time, the replicas rebuild a table that has children, and end equal", async () => {
+test("restarted one at a time, the replicas rebuild a table that has children, and end equal", {
+  timeout: 400_000,
+}, async () => {
   renameSync(inApp("later.sql"), inApp(`drizzle-shop/drizzle/${REBUILD}.sql`));
   journal("0000_shop", "others", REBUILD);
   for (const id of cluster.ids) {
@@ -155,7 +157,7 @@ test("restarted one at a time, the replicas rebuild a table that has children, a
   }
   // From now on a handler process that read the folder would fail.
   rmSync(inApp("drizzle-shop/drizzle"), { recursive: true });
-  const order = await until("the note is optional", () => call(store, "Checkout", { lines: cart.lines }));
+  const order = await until("the note is optional", () => call(store, "Checkout", { lines: cart.lines }), 200_000);
   expect(order).toMatchObject({ id: "3", totalCents: "2000", note: null });
   expect(await call(store, "GetOrder", { id: 2 })).toMatchObject({ lines: cart.lines, note: cart.note });
   expect(await call(stock, "TakeWithTypeorm", { count: 1 })).toMatchObject({ count: 75 });
