@@ -13,6 +13,7 @@ export type { CallContext } from "./service/handlers/context.js";
 export {
   defineService,
   type Effect,
+  type Flow,
   type PriorityCall,
   type PriorityTransform,
   type Processor,

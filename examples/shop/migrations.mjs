@@ -41,4 +41,7 @@ export const migrations = [
 
   `CREATE TABLE card_payment (
      order_id INTEGER PRIMARY KEY, amount_cents INTEGER NOT NULL, status TEXT NOT NULL, charge_id TEXT);`,
+
+  `CREATE TABLE day_report (
+     closed_at_ms INTEGER NOT NULL, last_order_id INTEGER NOT NULL, orders INTEGER NOT NULL, revenue_cents INTEGER NOT NULL);`,
 ];

@@ -29,8 +29,12 @@ export const charge = {
   },
 };
 
+export function notePending(db, { orderId, amountCents }) {
+  db.prepare("INSERT INTO card_payment VALUES (?, ?, 'CARD_PENDING', NULL)").run(orderId, amountCents);
+}
+
 export function payByCard(db, context, payload) {
-  db.prepare("INSERT INTO card_payment VALUES (?, ?, 'CARD_PENDING', NULL)").run(payload.orderId, payload.amountCents);
+  notePending(db, payload);
   if (context) return context.effect("charge", payload);
 
   // A bare server has one try, and a crash loses even that.

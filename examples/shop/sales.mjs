@@ -8,7 +8,7 @@ const MAX_DEPOSIT_CENTS = 100_000_000;
 const totalOf = (lines) => lines.reduce((total, line) => total + line.quantity * line.priceCents, 0);
 
 /** Accounts, carts and orders. Each handler checks everything before its first write. */
-export function sales(db) {
+export function sales(db, pay = payByCard) {
   const product = db.prepare("SELECT price_cents AS priceCents, stock FROM product WHERE id = ?");
   const takeStock = db.prepare("UPDATE product SET stock = stock - ? WHERE id = ?");
   const account = db.prepare(
@@ -38,7 +38,7 @@ export function sales(db) {
     return { lines, totalCents: totalOf(lines) };
   }
 
-  function changeCart({ customerId, productId, quantity }, sign) {
+  function changeCart({ customerId, productId, quantity, expiresAfterMs }, sign, context) {
     between("quantity", quantity, 1, MAX_QUANTITY);
     const { lines } = cartOf(customerId);
     found(`product ${productId}`, product.get(productId));
@@ -49,6 +49,11 @@ export function sales(db) {
     }
     if (wanted > 0) putInCart.run(customerId, productId, wanted);
     else dropFromCart.run(customerId, productId);
+    if (expiresAfterMs > 0 && context) {
+      const key = `cart ${customerId}`;
+      context.cancelWorkflow(key);
+      context.startWorkflow("shop.Shop/ExpireCart", { customerId }, { key, afterMs: expiresAfterMs });
+    }
     return cartOf(customerId);
   }
 
@@ -68,8 +73,8 @@ export function sales(db) {
   }
 
   return {
-    AddToCart: (change) => changeCart(change, 1),
-    RemoveFromCart: (change) => changeCart(change, -1),
+    AddToCart: (change, context) => changeCart(change, 1, context),
+    RemoveFromCart: (change, context) => changeCart(change, -1, context),
     GetCart: ({ customerId }) => cartOf(customerId),
     GetAccount: ({ customerId }) => accountOf(customerId),
 
@@ -101,7 +106,7 @@ export function sales(db) {
         takeStock.run(quantity, productId);
         addLine.run(id, productId, quantity, priceCents);
       }
-      if (card) payByCard(db, context, { orderId: id, amountCents: totalCents, card });
+      if (card) pay(db, context, { orderId: id, amountCents: totalCents, card });
       else debit.run(totalCents, customerId);
       if (items.length === 0) emptyCart.run(customerId);
       return { id, lines, totalCents, placedAtMs, payment: card ? "CARD_PENDING" : "FROM_BALANCE" };

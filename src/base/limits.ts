@@ -20,6 +20,15 @@ export const LIMITS = {
   /** What one request writes to `context.log`. */
   logLines: 100,
   logBytes: 64 * KiB,
+  openWorkflows: 1_000_000,
+  workflowSteps: 1000,
+  /** What one step gives, a cursor, or a signal's value, as it is stored. */
+  stepBytes: 64 * KiB,
+  /** Once a workflow's steps have given this much, it can begin no other. */
+  journalBytes: MiB,
+  /** Signals that no workflow has taken yet. */
+  keptSignals: 100_000,
+  watches: 4096,
   visits: 100_000,
   /** Each holds one run that may be set aside. */
   asideProcesses: 3,

@@ -23,6 +23,7 @@ const COMMANDS = new Map<string, CommandFile>([
   ["priority", () => import("./commands/priority.js")],
   ["sql", () => import("./commands/sql.js")],
   ["effects", () => import("./commands/effects.js")],
+  ["workflows", () => import("./commands/workflows.js")],
   ["freeze", () => import("./commands/freeze.js")],
   ["unfreeze", () => import("./commands/freeze.js")],
   ["member", () => import("./commands/member.js")],

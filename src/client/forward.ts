@@ -1,10 +1,12 @@
-import type { Metadata, StatusObject } from "@grpc/grpc-js";
+import type { Metadata, StatusObject, status } from "@grpc/grpc-js";
 import type { ChannelCall } from "./attempt.js";
 import type { Delivery } from "./delivery.js";
 
 export type WriteContext = Parameters<ChannelCall["sendMessageWithContext"]>[0];
 
-/** A call of a method that is not replicated. It goes to one replica, streams as usual, and is never retried. */
+export type Sink = Pick<Delivery, "headers" | "message" | "end" | "wanted">;
+
+/** A call of a method that is not replicated. It goes to one replica, and streams as usual. */
 export class Forward {
   /** grpc-js takes one message at a time. */
   readonly #writes: { data: Buffer; context: WriteContext }[] = [];
@@ -13,7 +15,7 @@ export class Forward {
   constructor(
     readonly call: ChannelCall,
     metadata: Metadata,
-    delivery: Delivery,
+    delivery: Sink,
     responseStream: boolean,
   ) {
     let unreadable: StatusObject | undefined;
@@ -31,6 +33,14 @@ export class Forward {
 
   write(data: Buffer, context: WriteContext): void {
     if (this.#writes.push({ data, context }) === 1) this.#writeNext();
+  }
+
+  startRead(): void {
+    this.call.startRead();
+  }
+
+  cancelWithStatus(code: status, details: string): void {
+    this.call.cancelWithStatus(code, details);
   }
 
   halfClose(): void {

@@ -13,10 +13,11 @@ import { Key, parseWholeNumber, toHeaders } from "../wire/metadata.js";
 import { headersBytes, MESSAGE_GAP_BYTES, refuseOversized } from "../wire/sizes.js";
 import { createCall, metadataOf, type Payload } from "./attempt.js";
 import { Delivery } from "./delivery.js";
-import { Forward, type WriteContext } from "./forward.js";
+import { Forward, type Sink, type WriteContext } from "./forward.js";
 import type { Link } from "./link.js";
 import type { Group, OpenCall } from "./replicas.js";
 import { Retries } from "./retries.js";
+import { Watch } from "./watch.js";
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 /** Later deadlines do not fit a timer. */
@@ -55,7 +56,7 @@ export class InterceptedCall implements OpenCall, Payload {
   /** A write that is held until we know whether the method is replicated. */
   #heldWrite: WriteContext | undefined;
   #retries: Retries | undefined;
-  #forward: Forward | undefined;
+  #forward: Forward | Watch | undefined;
 
   constructor(
     private readonly session: Session,
@@ -124,12 +125,12 @@ export class InterceptedCall implements OpenCall, Payload {
   }
 
   startRead(): void {
-    if (this.#forward) this.#forward.call.startRead();
+    if (this.#forward) this.#forward.startRead();
     else this.#delivery.read();
   }
 
   cancelWithStatus(code: status, details: string): void {
-    if (this.#forward) this.#forward.call.cancelWithStatus(code, details);
+    if (this.#forward) this.#forward.cancelWithStatus(code, details);
     else if (this.#ended) this.#delivery.cut(code, details);
     else this.#giveUp(code, details);
   }
@@ -225,8 +226,13 @@ export class InterceptedCall implements OpenCall, Payload {
     const metadata = metadataOf(this);
     metadata.set(Key.requestId, this.requestId);
     if (this.#givenFloor !== undefined) metadata.set(Key.floor, String(this.#givenFloor));
-    const call = createCall(link.channel, this.path, this.#givenDeadline, this);
-    this.#forward = new Forward(call, metadata, this.#delivery, this.options.method_definition.responseStream);
+    const { requestStream, responseStream } = this.options.method_definition;
+    const open = ({ channel }: Link, sink: Sink): Forward =>
+      new Forward(createCall(channel, this.path, this.#givenDeadline, this), metadata.clone(), sink, responseStream);
+    this.#forward =
+      responseStream && !requestStream
+        ? new Watch(this.session.group, this, this.#givenDeadline, this.#delivery, open, link)
+        : open(link, this.#delivery);
     for (const data of this.messages.splice(0)) this.#forward.write(data, this.#heldWrite ?? {});
     if (this.#whole) this.#forward.halfClose();
   }

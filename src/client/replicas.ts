@@ -25,6 +25,8 @@ export interface OpenCall {
 export class Group implements LinkOwner {
   /** The methods that are safe to retry. */
   readonly replicated = new Set<string>();
+  /** The server streams that a replica has called watches. */
+  readonly watches = new Set<string>();
   target: Link | undefined;
   readonly #links = new Map<string, Link>();
   readonly #calls = new ByNumber<OpenCall>();

@@ -13,6 +13,7 @@ import { startReporter } from "./live/reporter.js";
 import { Feed } from "./live/watch.js";
 import type { MonitorView, Session } from "./page/frames.js";
 import { changePriority, listPriorities } from "./priorities.js";
+import { mendWorkflow, viewWorkflows } from "./workflows.js";
 
 interface Route {
   readonly level: Level;
@@ -65,6 +66,10 @@ export function routesOf(replica: RunningReplica, access: Access): Routes {
   );
   add("POST", "/api/priorities", "admin", async ({ request, response }) =>
     sendJson(response, await changePriority(replica, await readJson(request))),
+  );
+  add("GET", "/api/workflows", "viewer", ({ response }) => sendJson(response, viewWorkflows(replica)));
+  add("POST", "/api/workflows", "admin", async ({ request, response }) =>
+    sendJson(response, await mendWorkflow(replica, await readJson(request))),
   );
   for (const folder of ASSET_FOLDERS.map(packagePath).filter(existsSync)) {
     for (const name of readdirSync(folder)) {

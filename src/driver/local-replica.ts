@@ -10,6 +10,7 @@ import { PeerNetwork } from "../transport/peer-network.js";
 import type { Tls } from "../transport/tls.js";
 import { AdminError, positionOf } from "../wire/admin.js";
 import { type Call, Code, callCodec, type Reply, success, unplaced } from "../wire/call.js";
+import type { Trace } from "./calls.js";
 import type { Driver } from "./driver.js";
 import type { Incarnation } from "./incarnation.js";
 import { type PeerMessage, peerMessageCodec } from "./peer-message.js";
@@ -37,6 +38,18 @@ interface ReplicaEvents {
   lineage: [lineage: string, from: string];
 }
 
+interface FeatureGauge {
+  readonly name: string;
+  readonly help: string;
+  readonly label: string;
+  /** By the value of the label. */
+  read(): Readonly<Record<string, number>>;
+}
+
+export interface Ordered extends Reply {
+  readonly trace?: Trace;
+}
+
 const GRACE_MS = 500;
 const BACKGROUND_PROMOTION_MS = 10_000;
 
@@ -51,6 +64,8 @@ export class LocalReplica extends EventEmitter<ReplicaEvents> implements Replica
   readonly network: PeerNetwork<PeerMessage>;
   /** What an operator must know, and neither readiness nor progress shows. `status` and the console list it. */
   readonly problems = new Map<string, string>();
+  /** What features add to the metrics. */
+  readonly gauges: FeatureGauge[] = [];
   /** Undefined while the replica is being repaired. */
   incarnation: Incarnation | undefined;
   /** As the last incarnation left them. A replica under repair has no other way to know them. */
@@ -115,7 +130,7 @@ export class LocalReplica extends EventEmitter<ReplicaEvents> implements Replica
   }
 
   /** Orders a request of our own. It goes before all callers' unless `fields` say otherwise. Never rejects. */
-  order(call: Call, fields: Partial<Request> & Pick<Request, "timeoutMs">): Promise<Reply> {
+  order(call: Call, fields: Partial<Request> & Pick<Request, "timeoutMs">): Promise<Ordered> {
     const request: Request = {
       type: "request",
       priority: ADMIN_PRIORITY,
@@ -127,8 +142,14 @@ export class LocalReplica extends EventEmitter<ReplicaEvents> implements Replica
       ...fields,
     };
     return this.#ask(request.priority, ({ calls }, answer) =>
-      calls.order(request, { graceMs: GRACE_MS, await: "reply" }, answer),
+      calls.order(request, { graceMs: GRACE_MS, await: "reply" }, (reply, trace) => answer({ ...reply, trace })),
     );
+  }
+
+  /** Orders a request of our own on behalf of a caller: as urgent as that one's, and under the same guard. */
+  orderAt(priority: number, call: Call, timeoutMs: number): Promise<Ordered> {
+    const { afterMs: promoteAfterMs = 0, afterDisplacements = 0 } = this.config.starvationGuard ?? {};
+    return this.order(call, { priority, timeoutMs, promoteAfterMs, promoteAfterDisplacements: afterDisplacements });
   }
 
   /** It waits behind every caller, and interrupts one only if the group has been busy for `promoteAfterMs`. */
@@ -152,7 +173,7 @@ export class LocalReplica extends EventEmitter<ReplicaEvents> implements Replica
     throw new AdminError(Code.unavailable, "the replica is repairing itself");
   }
 
-  async #ask(priority: number, ask: (driver: Driver, answer: (reply: Reply) => void) => void): Promise<Reply> {
+  async #ask(priority: number, ask: (driver: Driver, answer: (reply: Ordered) => void) => void): Promise<Ordered> {
     const { driver } = this;
     return driver?.ended === false
       ? new Promise((answer) => ask(driver, answer))

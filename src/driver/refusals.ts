@@ -69,3 +69,6 @@ export function explained(outcome: Outcome, counts: Readonly<Record<"rollbacks" 
 export function stopping(fate: Fate): Outcome {
   return refusal(Code.unavailable, `the replica is stopping or repairing itself; ${consequence(fate)}`, fate);
 }
+
+export const ENDLESS_STREAM =
+  "A stream's messages leave when its handler has ended; one that does not end belongs in the module's watches, or in local";

@@ -23,7 +23,7 @@ export function driverSettings(
     ...start,
     self: addressOf(self),
     configured: config.replicas.map(addressOf),
-    release: { migrations: service.migrations.length, methods: [...methods, PROTOCOL_2] },
+    release: { migrations: service.migrations.length, methods: [...methods, ...service.capabilities, PROTOCOL_2] },
     rules: {
       queueRequests: config.queue.requests,
       queueBytes: QUEUE_BYTES,

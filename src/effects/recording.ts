@@ -25,22 +25,32 @@ export function boundedJson(value: unknown, what: string): string {
   throw new RefusedError(`${what} is over ${LIMITS.effectBytes} bytes of JSON`);
 }
 
+interface Recording {
+  readonly name: string;
+  readonly payload: string;
+  /** The feature that waits for it calls it this. Such an effect's result is an `EffectEnding`. */
+  readonly owner?: string;
+}
+
+/** The part of a stored key that `run` gets, and the owner. A column for it would change every state's digest. */
+export const partsOfKey = (key: string): [key: string, owner?: string] => key.split("@") as [string, string?];
+
 /** `call.context.effect`. It returns the key. */
-export const recordEffect: ContextMethod<{ readonly name: string; readonly payload: string }> = {
-  check({ effects = {} }, name, value) {
+export const recordEffect: ContextMethod<Recording> = {
+  check({ module: { effects = {} } }, name, value) {
     if (typeof name === "string" && Object.hasOwn(effects, name)) {
       return { name, payload: boundedJson(value, `the payload of effect ${name}`) };
     }
     const known = Object.keys(effects).join(", ") || "none";
     throw new RefusedError(`the service module has no effect "${name}"; it has ${known}`);
   },
-  apply(state, run, { name, payload }) {
+  apply(state, run, { name, payload, owner }) {
     const { priority, time } = run.circumstances;
     if (Number(state.statement("SELECT count(*) FROM _eropsar_effects").pluck().get()) >= LIMITS.unfinishedEffects) {
       const message = `${LIMITS.unfinishedEffects} effects are unfinished; see eropsar effects list`;
       throw Object.assign(new Error(message), { code: Code.resourceExhausted });
     }
-    const key = run.random.uuid();
+    const key = owner === undefined ? run.random.uuid() : `${run.random.uuid()}@${owner}`;
     state
       .statement(
         "INSERT INTO _eropsar_effects VALUES (:key, :name, :priority, :time, 'waiting', :time, 0, '', :payload)",
@@ -53,7 +63,8 @@ export const recordEffect: ContextMethod<{ readonly name: string; readonly paylo
 };
 
 /** Takes the effect out of the table and tells the service, in one transaction, so a second result finds nothing. */
-export function resultHandler({ connection, db, module: { effects = {} } }: HandlerParts): Handler {
+export function resultHandler(parts: HandlerParts): Handler {
+  const { connection, db, loaded } = parts;
   const definition = {
     path: EFFECT_RESULT,
     requestDeserialize: (data: Buffer) => decode(resultCodec, data),
@@ -67,7 +78,10 @@ export function resultHandler({ connection, db, module: { effects = {} } }: Hand
     ) as { name: string; payload: string } | undefined;
     if (row === undefined) return undefined;
     const [payload, result] = [JSON.parse(row.payload), JSON.parse(request.result)];
-    return effects[row.name]?.onResult?.({ db, context, key, payload, result });
+    const [, owner] = partsOfKey(key);
+    if (owner !== undefined)
+      return Promise.all(loaded.extensions.all.map((one) => one.effectEnded?.(owner, result, parts)));
+    return loaded.module.effects?.[row.name]?.onResult?.({ db, context, key, payload, result });
   };
   return { definition, handle, answersBy: "return" };
 }

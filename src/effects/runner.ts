@@ -3,11 +3,12 @@ import type Database from "better-sqlite3";
 import { decode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
 import type { LocalReplica } from "../driver/local-replica.js";
+import type { EffectEnding } from "../service/extension.js";
 import type { Effect } from "../service/module.js";
 import { type Call, Code, type Reply } from "../wire/call.js";
 import { EarlyClock, type Pending } from "./early-clock.js";
-import { boundedJson, resultCall } from "./recording.js";
-import { claimCall, failureCall, type Grant, grantsCodec } from "./table.js";
+import { boundedJson, partsOfKey, resultCall } from "./recording.js";
+import { claimCall, failureCall, type Grant, grantsCodec, NO_RESULT } from "./table.js";
 
 const DEFAULTS = { attempts: 20, timeoutMs: 10_000, backoffMs: 1000 };
 const LONGEST_BACKOFF_MS = 300_000;
@@ -15,9 +16,12 @@ const LONGEST_BACKOFF_MS = 300_000;
 const JITTER = 1 / 4;
 const POLL_MS = 50;
 const RUNS_PER_LANE = 32;
+/** A caller waits for each of these, so they are as many as the calls would be. */
+const AWAITED_RUNS_PER_LANE = 512;
 const SHORTEST_CLAIM_MS = 1000;
 const REPORT_TRIES = 8;
 const REPORT_PAUSE_MS = 250;
+const OWNER_PATIENCE_MS = 1000;
 const ERROR_LENGTH = 500;
 
 /** The effects of one name and priority. A mail server that is down holds up no charge, nor a bulk job a checkout. */
@@ -43,6 +47,7 @@ export class EffectRunner {
   readonly #earlyClock: EarlyClock;
   readonly #timer = setInterval(() => this.#poll(), POLL_MS).unref();
   #due: Database.Statement<[string, number, number, number], string> | undefined;
+  #any: Database.Statement | undefined;
   #committed = 0;
   #closed = false;
 
@@ -61,9 +66,11 @@ export class EffectRunner {
     replica.onClose(() => this.#close());
     replica.on("committed", (position) => {
       this.#committed = position;
+      this.#fillAll();
     });
     replica.on("incarnation", () => {
       this.#committed = replica.state?.position() ?? 0;
+      this.#any = replica.state?.db.prepare("SELECT 1 FROM _eropsar_effects");
       this.#due = replica.state?.db
         .prepare<[string, number, number, number], string>(
           "SELECT key FROM _eropsar_effects WHERE name = ? AND priority = ? AND due_at <= ? ORDER BY due_at LIMIT ?",
@@ -80,14 +87,19 @@ export class EffectRunner {
   }
 
   #poll(): void {
-    for (const lane of this.#lanes) this.#fill(lane);
+    this.#fillAll();
     if (this.replica.coordinates) this.#earlyClock.step(this.#committed);
+  }
+
+  #fillAll(): void {
+    const any = this.replica.coordinates && this.replica.guard(() => this.#any?.get()) !== undefined;
+    for (const lane of this.#lanes) if (any || lane.taken.size > 0) this.#fill(lane);
   }
 
   #fill(lane: Lane): void {
     const { name, priority, taken } = lane;
     for (const [key, position] of taken) if (position <= this.#committed) taken.delete(key);
-    const room = RUNS_PER_LANE - lane.running;
+    const room = (this.replica.service.module.workflows ? AWAITED_RUNS_PER_LANE : RUNS_PER_LANE) - lane.running;
     if (this.#closed || lane.claiming || room === 0 || !this.replica.coordinates) return;
     const due = this.replica.guard(() => this.#due?.all(name, priority, Date.now(), room + taken.size)) ?? [];
     const keys = due.filter((key) => !taken.has(key)).slice(0, room);
@@ -110,6 +122,7 @@ export class EffectRunner {
     for (const key of keys) lane.taken.set(key, position);
     // The lease counts from the decision, which came after `askedAt`.
     for (const grant of decode(grantsCodec, granted)) void this.#run(lane, grant, askedAt + leaseMs);
+    this.#fill(lane);
   }
 
   async #run(lane: Lane, grant: Grant, leaseEndsAt: number): Promise<void> {
@@ -127,6 +140,8 @@ export class EffectRunner {
 
   /** Resolves to the result as JSON. */
   async #attempt(effect: Effect, { key, attempt, payload }: Grant, timeoutMs: number): Promise<string> {
+    const [publicKey, owner] = partsOfKey(key);
+    if (attempt > (effect.attempts ?? DEFAULTS.attempts)) throw new Error(NO_RESULT);
     if (timeoutMs <= 0) throw new Error("the claim ran out before the attempt could start");
     const controller = new AbortController();
     const { signal } = controller;
@@ -135,9 +150,12 @@ export class EffectRunner {
     try {
       const result = await new Promise((resolve, reject) => {
         signal.addEventListener("abort", () => reject(signal.reason));
-        Promise.resolve(effect.run(JSON.parse(payload), { key, number: attempt, signal })).then(resolve, reject);
+        Promise.resolve(effect.run(JSON.parse(payload), { key: publicKey, number: attempt, signal })).then(
+          resolve,
+          reject,
+        );
       });
-      return effect.onResult === undefined ? "null" : boundedJson(result, "the result");
+      return (effect.onResult ?? owner) === undefined ? "null" : boundedJson(result, "the result");
     } finally {
       clearTimeout(timer);
       this.#attempts.delete(controller);
@@ -145,6 +163,7 @@ export class EffectRunner {
   }
 
   async #succeeded(lane: Lane, grant: Grant, result: string): Promise<number> {
+    if (partsOfKey(grant.key)[1] !== undefined) return this.#tellOwner(lane, grant.key, { result: JSON.parse(result) });
     const { position, outcome } = await this.#report(lane, resultCall({ key: grant.key, result }));
     if (outcome.code === Code.ok || (position === 0 && outcome.code !== Code.internal)) return position;
     // The handler is deterministic, so only new code or other data can make it take the result.
@@ -158,10 +177,21 @@ export class EffectRunner {
     const retryInMs = mayRetry && attempt < attempts ? Math.ceil(pauseMs * (1 + Math.random() * JITTER)) : undefined;
     // The error's text stays out of the log: it may quote a payload or a credential.
     const fields = { effect: lane.name, key, attempt, retryInMs };
+    if (retryInMs === undefined && partsOfKey(key)[1] !== undefined) {
+      this.replica.logger.error(fields, "an effect failed for good; its workflow is told");
+      return this.#tellOwner(lane, key, { error: error.slice(0, ERROR_LENGTH) });
+    }
     if (retryInMs === undefined) this.replica.logger.error(fields, "an effect failed; see eropsar effects list");
     else if (attempt === 1) this.replica.logger.warn(fields, "an effect failed and will be tried again");
     const call = failureCall({ key, attempt, error: error.slice(0, ERROR_LENGTH), retryInMs });
     return (await this.#report(lane, call)).position;
+  }
+
+  /** The owner goes on in the same request. If its code makes that fail, the ending must be stored all the same. */
+  async #tellOwner(lane: Lane, key: string, ending: EffectEnding): Promise<number> {
+    const callOf = (later: boolean): Call => resultCall({ key, result: JSON.stringify({ ...ending, later }) });
+    const { position, outcome } = await this.#order(lane, callOf(false), OWNER_PATIENCE_MS);
+    return outcome.code === Code.ok || this.#closed ? position : (await this.#report(lane, callOf(true))).position;
   }
 
   /** A repeat does no harm. If no report gets through, the claim runs out and the effect runs again. */
@@ -176,9 +206,7 @@ export class EffectRunner {
 
   /** As urgent as the request that recorded the effect, and under the same guard. */
   #order({ priority }: Lane, call: Call, timeoutMs: number): Promise<Reply> {
-    const { afterMs = 0, afterDisplacements = 0 } = this.replica.config.starvationGuard ?? {};
-    const guard = { promoteAfterMs: afterMs, promoteAfterDisplacements: afterDisplacements };
-    return this.replica.order(call, { priority, timeoutMs, ...guard });
+    return this.replica.orderAt(priority, call, timeoutMs);
   }
 }
 

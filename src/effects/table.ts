@@ -39,8 +39,10 @@ const claim: SystemMethod = (message, state, { time }) => {
   const { keys, leaseMs, maxAttempts } = decode(claimCodec, message);
   const grant = state.writable().statement(`UPDATE _eropsar_effects
       SET state = 'running', due_at = :time + :leaseMs, attempts = attempts + 1
-      WHERE key = :key AND due_at <= :time AND attempts < :maxAttempts RETURNING key, attempts AS attempt, payload`);
+      WHERE key = :key AND due_at <= :time AND (attempts < :maxAttempts OR instr(key, '@'))
+      RETURNING key, attempts AS attempt, payload`);
   // An effect that ends its replica never reports a failure, and must not be tried for ever either.
+  // One that has an owner is granted once more, for the runner to tell the owner so.
   const giveUp = state.statement(`UPDATE _eropsar_effects
       SET state = 'failed', due_at = NULL, error = iif(state = 'running', '${NO_RESULT}', error)
       WHERE key = :key AND due_at <= :time`);
@@ -96,6 +98,7 @@ const mend: SystemMethod = (message, state, { time }) => {
     const found = stateOf(state, key);
     if (found === undefined) return failure(Code.notFound, `no unfinished effect has the key ${JSON.stringify(key)}`);
     if (found === "running") return failure(Code.failedPrecondition, `effect ${key} is running; wait for its end`);
+    if (discard && key.includes("@")) return failure(Code.failedPrecondition, `a workflow waits for effect ${key}`);
     count += state.statement(`${change} WHERE key = :key`).run({ key, time }).changes;
   }
   return success(encode(uint, count));

@@ -1,4 +1,5 @@
 import type { LocalReplica } from "../driver/local-replica.js";
+import { ENDLESS_STREAM } from "../driver/refusals.js";
 import type { Entry } from "../scheduling/history.js";
 import type { Mismatch } from "../scheduling/scheduler.js";
 import { writeLog } from "../service/handlers/log.js";
@@ -6,6 +7,7 @@ import { networkWarning } from "../service/handlers/network-use.js";
 import { methodOf } from "../wire/call.js";
 
 const DISAGREEMENT_EVERY_MS = 10_000;
+const STREAM_PATIENCE_MS = 1000;
 const REMEMBERED_UNDONE = 64;
 
 /** Logs what an operator would want to know of the driver's events. */
@@ -19,6 +21,7 @@ export function logEvents(replica: LocalReplica): void {
   for (const { path, namesNetwork, readOnly, local } of service.methods) {
     if (namesNetwork && !readOnly && !local) warnOfNetwork(path);
   }
+  watchForEndlessStreams(replica);
   let view = "";
   let disagreedAt = Number.NEGATIVE_INFINITY;
   /** A request that would not stop may have left History by the time that it is killed. */
@@ -69,6 +72,24 @@ export function logEvents(replica: LocalReplica): void {
       logger.error({ position, method }, `no majority agrees on ${what} at position ${position}; run eropsar check`);
     }
   });
+}
+
+/** A replicated stream holds the writer until it ends, and nothing else would show why writes have stopped. */
+function watchForEndlessStreams(replica: LocalReplica): void {
+  const streams = new Set(replica.service.methods.flatMap((method) => (method.responseStream ? method.path : [])));
+  const warned = new Set<string>();
+  let before: Entry | undefined;
+  const timer = setInterval(() => {
+    const first = replica.driver?.ready ? replica.driver.history.unstable[0] : undefined;
+    const method = first !== undefined && first === before ? methodOf(first.request.body) : "";
+    before = first;
+    if (!streams.has(method)) return void replica.problems.delete("stream");
+    const problem = `${method.slice(1)} holds up every write that is not more urgent. ${ENDLESS_STREAM}`;
+    replica.problems.set("stream", problem);
+    if (!warned.has(method)) replica.logger.warn({ method }, problem);
+    warned.add(method);
+  }, STREAM_PATIENCE_MS).unref();
+  replica.onClose(() => clearInterval(timer));
 }
 
 function nameOf({ serial, request }: Entry): { serial: number; method: string } {

@@ -17,11 +17,10 @@ export async function loadService(
   options: DryRunOptions & { readonly config?: Config } = {},
 ): Promise<Service> {
   const { config } = options;
-  if (config === undefined) return loadServiceWith(FEATURES, source, options);
   const inspect: Inspect = (db) => {
-    for (const feature of FEATURES.all) feature.inspect?.(config, db);
+    for (const feature of FEATURES.all) if (config !== undefined) feature.inspect?.(config, db);
   };
-  const service = await loadServiceWith(FEATURES, source, { ...options, inspect });
-  const added = FEATURES.all.flatMap((feature) => feature.methods?.(config, service.module) ?? []);
-  return { ...service, methods: [...service.methods, ...added] };
+  let service = await loadServiceWith(FEATURES, source, { ...options, inspect });
+  for (const feature of FEATURES.all) service = (await feature.complete?.(service, config)) ?? service;
+  return service;
 }

@@ -4,3 +4,6 @@ export { groups } from "../groups/feature.js";
 export { priorities } from "../priorities/feature.js";
 export { sql } from "../sql/feature.js";
 export { telemetry } from "../telemetry/feature.js";
+
+export { watches } from "../watches/feature.js";
+export { workflows } from "../workflows/feature.js";

@@ -104,9 +104,9 @@ export class RunningReplica extends LocalReplica implements FeatureHost {
   addTo(server: Server): void {
     const { config, service, router, identify, logger } = this;
     for (const feature of this.#features) feature.addTo?.(server);
-    this.#interceptors.push(
-      addServices(server, { router, methods: service.methods, identify, logger, cluster: config.cluster }),
-    );
+    const locals: RunningFeature["locals"] = Object.assign({}, ...this.#features.map((feature) => feature.locals));
+    const methods = service.methods.map((method) => ({ ...method, local: locals?.[method.path] ?? method.local }));
+    this.#interceptors.push(addServices(server, { router, methods, identify, logger, cluster: config.cluster }));
   }
 
   close(): Promise<void> {

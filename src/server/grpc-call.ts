@@ -71,16 +71,16 @@ export function identifyCaller(open: OpenCall, call: GrpcCall, proceed: (clientI
 /** A handler that runs on this replica alone, and only for callers who are identified. */
 export function guarded<Call extends GrpcCall>(
   openCalls: OpenCalls,
-  handler: (call: Call, callback: sendUnaryData<unknown>) => unknown,
+  handler: (call: Call, callback: sendUnaryData<unknown>, clientId: string) => unknown,
 ): (call: Call, callback?: GrpcCallback) => void {
   return (call, callback) => {
     const open = new OpenCall(openCalls, (reply) => respond(call, callback, reply, []));
     if (!open.hold(0)) return;
-    identifyCaller(open, call, async () => {
+    identifyCaller(open, call, async (clientId) => {
       open.leave();
       const answer = safeguard(call, callback);
       try {
-        await handler(call, answer as sendUnaryData<unknown>);
+        await handler(call, answer as sendUnaryData<unknown>, clientId);
       } catch (error) {
         if (answer) answer(statusOfError(error));
         else call.emit("error", error);

@@ -4,8 +4,9 @@ import { encode } from "../base/codec.js";
 import type { Trace } from "../driver/calls.js";
 import type { Incarnation } from "../driver/incarnation.js";
 import type { LocalReplica } from "../driver/local-replica.js";
-import { stopping } from "../driver/refusals.js";
-import type { Readers } from "../execution/executor/protocol.js";
+import { ENDLESS_STREAM, stopping } from "../driver/refusals.js";
+import type { Readers, RequestName } from "../execution/executor/protocol.js";
+import { checksumOfMessages } from "../execution/executor/reply-table.js";
 import type { Request } from "../scheduling/decision.js";
 import { writeLog } from "../service/handlers/log.js";
 import type { Urgency } from "../service/module.js";
@@ -28,7 +29,12 @@ export interface RouterHooks {
   urgencyOf?(admission: Admission): Urgency | Outcome;
   /** Read-only methods that run elsewhere than the service's own. */
   readonly readers?: Readonly<Record<string, Readers>>;
+  /** Methods whose first request only begins the call. */
+  readonly followers?: Readonly<Record<string, Follower>>;
 }
+
+/** Turns the reply to a call's first request into the caller's, within `timeoutMs`. Returns a function that cancels. */
+export type Follower = (first: Reply, name: RequestName, timeoutMs: number, answer: Answer) => () => void;
 
 /** With no deadline of the caller's, how long past ours we wait for the decision that says the request is removed. */
 const REMOVAL_GRACE_MS = 1000;
@@ -41,6 +47,7 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
   readonly #upgrades: Upgrades;
   readonly #refusals: NonNullable<RouterHooks["refusalOf"]>[] = [];
   readonly #readers: Record<string, Readers> = {};
+  readonly #followers = new Map<string, Follower>();
   #policy: RouterHooks["urgencyOf"];
   #reads = 0;
 
@@ -52,7 +59,8 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
     this.#readOnly = new Set(service.methods.filter((m) => m.readOnly && !config.voting).map((m) => m.path));
   }
 
-  use({ refusalOf, urgencyOf, readers }: RouterHooks): void {
+  use({ refusalOf, urgencyOf, readers, followers = {} }: RouterHooks): void {
+    for (const [method, follower] of Object.entries(followers)) this.#followers.set(method, follower);
     if (refusalOf !== undefined) this.#refusals.push(refusalOf);
     this.#policy = urgencyOf ?? this.#policy;
     Object.assign(this.#readers, readers);
@@ -60,7 +68,9 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
 
   call(admission: Admission, answer: Answer): () => void {
     const startedAt = performance.now();
-    const finish = (reply: Reply, trace?: Trace): void => {
+    const finish = (given: Reply, trace?: Trace): void => {
+      const reply =
+        given.outcome.code === Code.deadlineExceeded ? this.#withAdvice(admission.call.method, given) : given;
       this.emit("answered", admission, reply, startedAt, trace);
       answer(withTiming(admission.call, reply, trace));
     };
@@ -79,7 +89,19 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
       return this.#read(incarnation, admission, urgency.priority, timeoutMs + graceMs, finish);
     }
     const options = { graceMs, await: this.replica.config.voting ? "majority" : "reply" } as const;
-    return incarnation.driver.calls.order(this.#request(admission, urgency, timeoutMs), options, finish);
+    const { calls } = incarnation.driver;
+    const request = this.#request(admission, urgency, timeoutMs);
+    const { call, clientId } = admission;
+    const follower = this.#followers.get(call.method);
+    if (follower === undefined) return calls.order(request, options, finish);
+    const name = {
+      clientId,
+      requestId: call.requestId,
+      method: call.method,
+      messages: checksumOfMessages(call.messages),
+    };
+    const waitMs = admission.timeoutMs ?? this.replica.config.deadlineMs;
+    return followed(follower, name, waitMs, (first) => calls.order(request, options, first), finish);
   }
 
   submit(admission: Admission, answer: (outcome: Outcome) => void): void {
@@ -103,7 +125,12 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
 
   fetch(ticket: Parameters<Router["fetch"]>[0], timeoutMs: number, answer: Answer): () => void {
     const driver = this.replica.driver;
-    if (driver?.ended === false) return driver.tickets.fetch(ticket, timeoutMs - marginOf(timeoutMs), answer);
+    if (driver?.ended === false) {
+      const fetch = (first: Answer): (() => void) =>
+        driver.tickets.fetch(ticket, timeoutMs - marginOf(timeoutMs), first);
+      const follower = this.#followers.get(ticket.method);
+      return follower === undefined ? fetch(answer) : followed(follower, ticket, timeoutMs, fetch, answer);
+    }
     answer(unplaced(stopping("unknown"), 0));
     return () => {};
   }
@@ -120,12 +147,23 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
     };
   }
 
+  /** Whether every member runs code that has the method. */
+  admits(method: string): boolean {
+    return this.#upgrades.admits(method);
+  }
+
   #urgencyOf(admission: Admission): Urgency | Outcome {
     for (const refusalOf of this.#refusals) {
       const refused = refusalOf(admission);
       if (refused !== undefined) return refused;
     }
     return this.#policy?.(admission) ?? { priority: this.replica.config.priority.default, rank: 0 };
+  }
+
+  #withAdvice(path: string, reply: Reply): Reply {
+    const { responseStream, factory } = this.replica.service.methods.find((method) => method.path === path) ?? {};
+    if (!responseStream || factory !== undefined || reply.position > 0) return reply;
+    return { ...reply, outcome: { ...reply.outcome, details: `${reply.outcome.details}. ${ENDLESS_STREAM}` } };
   }
 
   #admit({ call }: Admission): Incarnation | Outcome {
@@ -176,6 +214,21 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
     };
     return incarnation.driver.reads.read({ priority, timeoutMs, run: read }, answer);
   }
+}
+
+function followed(
+  follower: Follower,
+  name: RequestName,
+  timeoutMs: number,
+  begin: (first: (reply: Reply, trace?: Trace) => void) => () => void,
+  answer: (reply: Reply, trace?: Trace) => void,
+): () => void {
+  const answerAt = performance.now() + timeoutMs - marginOf(timeoutMs);
+  let stopFollowing: (() => void) | undefined;
+  const cancel = begin((first, trace) => {
+    stopFollowing = follower(first, name, answerAt - performance.now(), (last) => answer(last, trace));
+  });
+  return () => (stopFollowing ?? cancel)();
 }
 
 function marginOf(timeoutMs: number): number {

@@ -3,25 +3,45 @@ import type { Connection } from "../state/connections/connection.js";
 import { guardedDatabase } from "../state/connections/guarded-database.js";
 import { isLocalFault } from "../state/faults.js";
 import { countMigrations } from "../state/state-file.js";
-import { type Handler, handlerOf, isThenable } from "./handlers/invoke.js";
+import { type Factory, type Handler, handlerOf, isThenable } from "./handlers/invoke.js";
 import { type ServiceDefinition, servicesIn } from "./protos.js";
-import type { LoadedModule } from "./read-module.js";
+import { type LoadedModule, NO_SERVICES } from "./read-module.js";
 
 const DRIZZLE_MIGRATE = `the group applies migrations itself; in place of Drizzle's migrate(), give the module migrations: "./drizzle"`;
 
-/** Calls the module's `services` factory on a connection, and returns its handlers by gRPC path. */
+function factoriesOf({ module, extensions }: LoadedModule): Factory[] {
+  const all: Factory[] = ["services", ...extensions.all.flatMap(({ factory }) => factory ?? [])];
+  return all.filter((factory) => module[factory] !== undefined && module[factory] !== NO_SERVICES);
+}
+
+/** Calls the module's factories on a connection, and returns their handlers by gRPC path. */
 export function buildHandlers(loaded: LoadedModule, connection: Connection): Map<string, Handler> {
-  return handlersIn(loaded, servicesOf(loaded, connection));
+  const handlers = new Map<string, Handler>();
+  for (const factory of factoriesOf(loaded)) {
+    for (const [path, handler] of handlersIn(loaded, servicesOf(loaded, connection, factory), factory)) {
+      const other = handlers.get(path)?.definition;
+      if (other) throw new UserError(`${path.slice(1)} is in ${other.factory ?? "services"} and in ${factory}`);
+      handlers.set(
+        path,
+        factory === "services" ? handler : { ...handler, definition: { ...handler.definition, factory } },
+      );
+    }
+  }
+  return handlers;
 }
 
 /** `services` is what the factory returned. */
-export function handlersIn(loaded: LoadedModule, services: unknown): Map<string, Handler> {
+export function handlersIn(
+  loaded: LoadedModule,
+  services: unknown,
+  factory: Factory = "services",
+): Map<string, Handler> {
   if (isThenable(services)) {
-    throw new UserError("services() must not be async; await at the top of the module instead");
+    throw new UserError(`${factory}() must not be async; await at the top of the module instead`);
   }
   if (typeof services !== "object" || services === null || Object.keys(services).length === 0) {
     throw new UserError(
-      'services() must return handlers by service name, as in { "package.Service": { Method() {} } }',
+      `${factory}() must return handlers by service name, as in { "package.Service": { Method() {} } }`,
     );
   }
   const known = servicesIn(loaded.packageDefinition);
@@ -38,40 +58,47 @@ export function handlersIn(loaded: LoadedModule, services: unknown): Map<string,
   return new Map(handlers.map((handler) => [handler.definition.path, handler]));
 }
 
-/** Calls the factory only for the SQL functions that it defines. It may stumble over a table that is still to come. */
+/** Calls the factories only for the SQL functions that they define. One may stumble over a table that is still to come. */
 export function defineFunctions(loaded: LoadedModule, connection: Connection): void {
-  try {
-    callFactory(loaded, connection, true);
-  } catch (error) {
-    if (isLocalFault(error)) throw error;
+  for (const factory of factoriesOf(loaded)) {
+    try {
+      callFactory(loaded, connection, factory, true);
+    } catch (error) {
+      if (isLocalFault(error)) throw error;
+    }
   }
 }
 
-function servicesOf(loaded: LoadedModule, connection: Connection): unknown {
+function servicesOf(loaded: LoadedModule, connection: Connection, factory: Factory): unknown {
   const migrationsPending = countMigrations(connection.native) < loaded.migrations.length;
   try {
-    return callFactory(loaded, connection, migrationsPending);
+    return callFactory(loaded, connection, factory, migrationsPending);
   } catch (error) {
     if (!/(unknown|no such) function/.test(messageOf(error))) throw error;
     // It may prepare a statement before it defines a function that the table's index needs. That works after a
     // migration, which leaves the function defined, so it must also work after a restart.
     defineFunctions(loaded, connection);
-    return callFactory(loaded, connection, migrationsPending);
+    return callFactory(loaded, connection, factory, migrationsPending);
   }
 }
 
-function callFactory({ module }: LoadedModule, connection: Connection, migrationsPending: boolean): unknown {
+function callFactory(
+  { module }: LoadedModule,
+  connection: Connection,
+  factory: Factory,
+  migrationsPending: boolean,
+): unknown {
   connection.migrationsPending = migrationsPending;
   connection.native.defaultSafeIntegers(false);
   connection.building = true;
   try {
-    const services = module.services?.({ db: guardedDatabase(connection) });
+    const services = module[factory]?.({ db: guardedDatabase(connection) });
     if (isThenable(services)) services.then(undefined, () => {});
     return services;
   } catch (error) {
     if (isLocalFault(error)) throw error;
     const cause = messageOf(error).includes("__drizzle_migrations") ? DRIZZLE_MIGRATE : messageOf(error);
-    throw new UserError(`services() failed: ${cause}`, { cause: error });
+    throw new UserError(`${factory}() failed: ${cause}`, { cause: error });
   } finally {
     connection.building = false;
     connection.closeIterators();

@@ -3,7 +3,7 @@ import type { Connection } from "../state/connections/connection.js";
 import { WriteConnection } from "../state/connections/write-connection.js";
 import { RefusedError, type Run } from "../state/run.js";
 import type { SystemMethods } from "../state/system-methods.js";
-import type { Handler } from "./handlers/invoke.js";
+import type { Factory, Handler, MethodDefinition, RawHandler } from "./handlers/invoke.js";
 import type { ServiceModule } from "./module.js";
 import type { KeyRule } from "./module-check.js";
 
@@ -19,24 +19,41 @@ export interface Extension {
   readonly contextMethods?: Readonly<Record<string, ContextMethod>>;
   /** The keys that it adds to the service module. */
   readonly moduleKeys?: Readonly<Record<string, KeyRule>>;
+  /** A key of the module that gives handlers as `services` does. Its `handler` is asked how to run each. */
+  readonly factory?: Factory;
   /** A method of its own that runs like one of the service's. */
-  handler?(method: string, parts: HandlerParts): Handler | undefined;
+  handler?(method: string, parts: HandlerParts): Handler | RawHandler | undefined;
+  /** An effect that it recorded as its `owner` has ended. Unless `later`, it may run the service's code. */
+  effectEnded?(owner: string, ending: EffectEnding, parts: HandlerParts): unknown;
 }
 
+export type EffectEnding = { readonly later?: boolean } & ({ readonly result: unknown } | { readonly error: string });
+
 export interface HandlerParts {
-  readonly module: ServiceModule;
+  readonly loaded: CheckedAgainst & {
+    readonly extensions: Extensions;
+    readonly contextMethods: Readonly<Record<string, ContextMethod>>;
+  };
   readonly connection: Connection;
   readonly db: Database.Database;
   /** Makes the service's handlers anew. Throws unless its code can start on the schema as it is now. */
   rebuild(): void;
+  /** What the module gives for a gRPC path. */
+  handlerOf(path: string): Handler | undefined;
 }
 
 /** In two steps, because a handler may run in another process than the writer. */
 export interface ContextMethod<Checked = unknown> {
   /** Runs beside the handler. Its result must survive a structured clone. */
-  check(module: ServiceModule, ...parameters: unknown[]): Checked;
+  check(service: CheckedAgainst, ...parameters: unknown[]): Checked;
   /** Writes as part of the handler's request. */
-  apply(state: WriteConnection, run: Run, checked: Checked): unknown;
+  apply(state: WriteConnection, run: Run, checked: Checked, parts: HandlerParts): unknown;
+}
+
+export interface CheckedAgainst {
+  readonly module: ServiceModule;
+  /** Those of the .proto files or the definitions, by gRPC path. */
+  readonly declared: ReadonlyMap<string, MethodDefinition>;
 }
 
 export interface Extensions {

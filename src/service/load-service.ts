@@ -1,7 +1,7 @@
 import { UserError } from "../base/errors.js";
 import { type DryRunOptions, dryRun } from "./dry-run.js";
 import type { Extensions } from "./extension.js";
-import type { MethodDefinition } from "./handlers/invoke.js";
+import type { Factory, MethodDefinition } from "./handlers/invoke.js";
 import { LocalMethods } from "./local-methods.js";
 import type { ServiceModule } from "./module.js";
 import { makeProcessor, stateOf } from "./processor.js";
@@ -12,6 +12,8 @@ import { type LoadedModule, readModule } from "./read-module.js";
 export interface MethodInfo {
   /** The gRPC path, such as /shop.Shop/Checkout. */
   readonly path: string;
+  /** Where its handler comes from, unless that is `services`. */
+  readonly factory?: Factory;
   readonly requestStream: boolean;
   readonly responseStream: boolean;
   /** Marked NO_SIDE_EFFECTS or listed in `reads`, and the state can be read beside the executor. */
@@ -31,6 +33,8 @@ export interface Service extends LoadedModule {
   /** Those that have a handler. */
   readonly methods: readonly MethodInfo[];
   readonly localMethods: LocalMethods;
+  /** Names that the replica lists beside its methods, so that a feature can wait until all members have one. */
+  readonly capabilities: readonly string[];
 }
 
 /** Reads a module, from its path or as an object, and finds what mistakes it can before any request runs. */
@@ -46,7 +50,12 @@ export async function loadServiceWith(
     if (processor) makeProcessor(loaded.module, stateOf(makeProcessor(loaded.module, undefined)));
     const definitions = services ? await dryRun(loaded, options) : methodsIn(loaded.packageDefinition);
     const localMethods = new LocalMethods(loaded);
-    return { ...loaded, localMethods, methods: describeMethods(loaded.module, definitions, localMethods) };
+    return {
+      ...loaded,
+      localMethods,
+      capabilities: [],
+      methods: describeMethods(loaded.module, definitions, localMethods),
+    };
   } catch (error) {
     if (!(error instanceof UserError)) throw error;
     const name = typeof source === "string" ? `the service module ${source}` : "the service module";
@@ -82,6 +91,7 @@ function describeMethods(module: ServiceModule, definitions: MethodDefinition[],
       requestStream,
       responseStream,
       readOnly: hasNoEffects && !isLocal && module.services !== undefined,
+      factory: definition.factory,
       namesNetwork: definition.namesNetwork,
       local: isLocal ? locals.handler(path) : undefined,
       requestSerialize: definition.requestSerialize,

@@ -101,7 +101,35 @@ export interface Effect {
   readonly backoffMs?: number;
 }
 
-/** A module has `proto` or `definitions`, and one of `services`, `processor` and `sidecar`. */
+/** The steps of a workflow. Each is done once, and gives its stored result whenever the function runs again. */
+export interface Flow {
+  /** Runs `fn` as one request, and gives its result or throws its error. */
+  transaction<T>(fn: () => T): Promise<Awaited<T>>;
+  /** Runs one of the module's effects, and gives what its `run` returned. Throws once its attempts are used up. */
+  effect<T = Message>(name: string, payload?: unknown): Promise<T>;
+  sleep(ms: number): Promise<void>;
+  /** Calls `fn` with what it last returned, until that is undefined. Each call is atomic. */
+  repeat<Cursor>(
+    first: Cursor,
+    fn: (cursor: Cursor) => Cursor | undefined | Promise<Cursor | undefined>,
+  ): Promise<void>;
+  /** Gives the value of a `context.sendSignal` of that name, or undefined when the time is up. */
+  waitForSignal<T = Message>(name: string, timeoutMs: number): Promise<T | undefined>;
+}
+
+/** Starts a workflow at the times of a cron pattern. */
+export interface Schedule {
+  /** As "package.Service/Method". */
+  readonly method: string;
+  readonly cron: string;
+  readonly timeZone: string;
+  readonly request?: object;
+  readonly priority?: number;
+}
+
+type Resources = { readonly db: Database.Database };
+
+/** A module has `proto` or `definitions`, and its state in SQLite, a `processor` or a `sidecar`. */
 export interface ServiceModule {
   readonly proto?: string | URL | readonly (string | URL)[];
   /** Generated grpc-js service definitions, whose codecs are used. A `proto` beside them only describes. */
@@ -115,6 +143,13 @@ export interface ServiceModule {
   readonly local?: readonly string[];
   /** Handlers by full service name. It is called more than once, so it should only prepare. */
   readonly services?: (resources: { readonly db: Database.Database }) => Record<string, Handlers | object>;
+  /** Methods made of steps, by full service name. A method is here or in `services`. */
+  readonly workflows?: (
+    resources: Resources,
+  ) => Record<string, Record<string, (call: ServiceCall, flow: Flow) => unknown> | object>;
+  readonly schedules?: readonly Schedule[];
+  /** Server streams that send what their function returns, and again whenever a write changes that. */
+  readonly watches?: (resources: Resources) => Record<string, Record<string, (call: ServiceCall) => unknown> | object>;
   /** Makes a processor in its first state. */
   readonly processor?: () => Processor;
   readonly sidecar?: Sidecar;

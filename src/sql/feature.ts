@@ -22,16 +22,17 @@ declare module "../wire/admin.js" {
 /** eropsar.v1.Sql beside the service's own methods, if the configuration turns that on. */
 export const sql: Feature = {
   handler: (method, { db, rebuild }) => sqlHandler(method, db, rebuild),
-  methods(config, module) {
-    if (config.sql === undefined) return [];
-    if (module.services === undefined) {
+  complete(service, config) {
+    if (config?.sql === undefined) return service;
+    if (service.module.services === undefined) {
       throw new UserError("sql needs a service whose state is in SQLite; remove it from the configuration");
     }
-    return Object.values(sqlMethods()).map((method) => ({
+    const own = Object.values(sqlMethods()).map((method) => ({
       ...method,
       readOnly: method.path === SQL_QUERY,
       local: undefined,
     }));
+    return { ...service, methods: [...service.methods, ...own] };
   },
   async start(replica) {
     const admin = sqlAdmin(replica);

@@ -99,6 +99,10 @@ export class Run {
   /** Its handler has prepared or run a statement of `db`. */
   usedDatabase = false;
   onAbort: (() => void) | undefined;
+  /** Its code is repeating what an earlier request has done, and logged. */
+  replaying = false;
+  /** Why the code that is running now must not use the database. */
+  barred: string | undefined;
   /** Carries out a method that a feature has added to `call.context`. Set by an adapter whose state has tables. */
   callExtension: ((run: Run, name: string, parameters: unknown[]) => unknown) | undefined;
   #result: Outcome | Error | undefined;
@@ -110,7 +114,7 @@ export class Run {
   /** `done` is called once, outside the handler's code, unless the run is aborted first. */
   constructor(
     readonly method: string,
-    readonly circumstances: Circumstances,
+    public circumstances: Circumstances,
     private readonly done: (result: Outcome | Error) => void,
   ) {}
 
@@ -147,6 +151,15 @@ export class Run {
     }
     if (this.#result !== undefined) this.#finish();
     return value;
+  }
+
+  /** Until the result is called, its code sees the time, the caller and the random values of `other`. */
+  assume(other: Circumstances): () => void {
+    const own = [this.circumstances, this.#random, this.clockReads] as const;
+    [this.circumstances, this.#random, this.clockReads] = [other, undefined, 0];
+    return () => {
+      [this.circumstances, this.#random, this.clockReads] = own;
+    };
   }
 
   /** Makes it as new, after its writes so far were undone. No handler may have seen it. */

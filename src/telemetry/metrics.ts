@@ -24,6 +24,9 @@ export function startMetrics(replica: LocalReplica, router: ReplicaRouter): Regi
   const families = new Families(registry);
   declareGroup(families, replica, router, tally);
   declareCalls(families, tally);
+  for (const { name, help, label, read } of replica.gauges) {
+    families.gauge(name, help, () => Object.entries(read()).map(([value, count]) => [{ [label]: value }, count]));
+  }
   declareProcess(families);
   return registry;
 }

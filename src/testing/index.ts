@@ -45,12 +45,14 @@ export interface TestService {
   readonly now: number;
   /** Gives the reply, or rejects with `code`, `details` and `metadata`. The messages of a stream are an array. */
   call<Reply = Message>(method: string, request?: unknown, options?: TestCallOptions): Promise<Reply>;
-  /** Moves the clock on. */
+  /** Moves the clock on. Workflows and schedules that fall due on the way run at their times. */
   advance(ms: number): Promise<void>;
   /** The effects that are recorded and not finished, those of earlier requests first. None is ever run. */
   effects(): Promise<{ name: string; key: string; payload: Message }[]>;
   /** Goes on as if the effect's `run` had returned `result`. */
   finishEffect(key: string, result?: unknown): Promise<void>;
+  /** Goes on as if an effect that a workflow waits for had used up its attempts. */
+  failEffect(key: string, message: string): Promise<void>;
   /** Deletes the database. */
   close(): Promise<void>;
 }
@@ -73,7 +75,12 @@ export async function testService(
     await replica.close();
     throw error;
   });
-  const features = FEATURES.all.flatMap((feature) => feature.startInTest?.(replica) ?? []);
+  const features = (await Promise.all(FEATURES.all.map((one) => one.startInTest?.(replica)))).flatMap(
+    (one) => one ?? [],
+  );
+  const settle = async (): Promise<void> => {
+    for (const feature of features) await feature.settle?.();
+  };
   const replicated = service.methods.filter(({ local }) => local === undefined);
 
   let queue: Promise<unknown> = Promise.resolve();
@@ -81,7 +88,7 @@ export async function testService(
     const done = queue.then(() =>
       withFixedDate(async () => {
         const result = await action();
-        for (const feature of features) await feature.settle?.();
+        await settle();
         return result;
       }),
     );
@@ -93,7 +100,7 @@ export async function testService(
     .flatMap(({ methods = {} }) => Object.entries(methods))
     .map(([name, method]) => [name, (...parameters: never[]) => inTurn(() => method(...parameters))]);
   return {
-    ...(Object.fromEntries(added) as Pick<TestService, "effects" | "finishEffect">),
+    ...(Object.fromEntries(added) as Pick<TestService, "effects" | "finishEffect" | "failEffect">),
     db: replica.db,
     logs: replica.logs,
     get now() {
@@ -106,12 +113,20 @@ export async function testService(
         clientId,
         priority: priority === undefined ? undefined : wholeNumber("priority", priority, 1, 9),
       };
-      const { outcome } = await inTurn(() => replica[method.readOnly ? "read" : "order"](call, caller));
-      return replyOf(method, outcome);
+      const { last } = await inTurn(async () => {
+        const first = await replica[method.readOnly ? "read" : "order"](call, caller);
+        // In an object, because a workflow may need later turns to end.
+        return { last: features.map((feature) => feature.follow?.(method, first)).find(Boolean) ?? first };
+      });
+      return replyOf(method, (await last).outcome);
     },
     advance: (ms) =>
-      inTurn(() => {
-        replica.now += wholeNumber("the time to advance by", ms, 0);
+      inTurn(async () => {
+        const until = replica.now + wholeNumber("the time to advance by", ms, 0);
+        for (await settle(); replica.now < until; await settle()) {
+          const dueAt = Math.min(...features.map((feature) => feature.dueAt?.() ?? until));
+          replica.now = Math.min(Math.max(dueAt, replica.now + 1), until);
+        }
       }),
     close: () => replica.close(),
   };

@@ -123,3 +123,8 @@ export const LAZY_SYSTEM_PREFIX = "eropsar:lazy:";
 export function commitsAtOnce(method: string): boolean {
   return isSystemMethod(method) && !method.startsWith(LAZY_SYSTEM_PREFIX);
 }
+
+export function reusedId(requestId: string): Outcome {
+  const details = `request id ${JSON.stringify(requestId)} was already used for a different call`;
+  return refusal(Code.invalidArgument, details, "not-run");
+}

@@ -11,6 +11,8 @@ export const Key = {
   protocol: "eropsar-protocol",
   position: "eropsar-position",
   priority: "eropsar-priority",
+  /** A response header: the stream may be opened again at another replica. */
+  watch: "eropsar-watch",
   pushback: "grpc-retry-pushback-ms",
 } as const;
 

@@ -65,9 +65,9 @@ test("after kill -9 of all replicas under load, every acknowledged call is there
 
 test("on SIGTERM the coordinator hands over and ends with code 0, and no call fails", async () => {
   const cluster = await startCluster({ detector: { timeoutMs: 60_000 } });
-  const coordinator = await cluster.coordinator();
   const writers = startWriters(cluster.client());
   await until("there is load", () => writers.acknowledged.length > 50);
+  const coordinator = await cluster.coordinator();
   expect(await cluster.kill(coordinator, "SIGTERM")).toBe(0);
   await sleep(100);
   await writers.stop();

@@ -2,7 +2,11 @@ import { spawnSync } from "node:child_process";
 
 /** What some tests need besides Node, each with a command that succeeds where it is there. */
 const NEEDS = [
-  { what: "Chromium", probe: "command -v chromium", tests: ["console/console", "monitor/console", "load/any-server"] },
+  {
+    what: "Chromium",
+    probe: "command -v chromium",
+    tests: ["console/console", "monitor/console", "load/any-server", "workflows/cluster"],
+  },
   { what: "protoc", probe: "command -v protoc", tests: ["client/generated", "load/any-server"] },
   { what: "promtool", probe: "command -v promtool", tests: ["telemetry/telemetry"] },
   { what: "openssl", probe: "command -v openssl", tests: ["server/identity"] },

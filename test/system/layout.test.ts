@@ -10,7 +10,7 @@ const ROWS = [
   ["cli"],
   ["console", "load", "testing", "nest"],
   ["replica"],
-  ["priorities", "effects", "sql", "groups", "monitor", "telemetry"],
+  ["priorities", "effects", "workflows", "watches", "sql", "groups", "monitor", "telemetry"],
   ["server", "client"],
   ["driver"],
   ["execution", "service", "state", "storage", "transport"],

@@ -55,3 +55,8 @@ export function count(value: number): string {
 export function duration(ms: number): string {
   return ms < 1000 ? `${count(ms)} ms` : `${count(ms / 1000)} s`;
 }
+
+export function table(words: readonly string[], numbers: readonly string[], body: HTMLElement): HTMLElement {
+  const head = h("tr", ...words.map((title) => h("th", title)), ...numbers.map((title) => h("th.number", title)));
+  return h(".scroll", h("table", h("thead", head), body));
+}

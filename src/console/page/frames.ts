@@ -138,3 +138,18 @@ export interface AgentView {
 }
 
 export type MonitorView = AgentView | { readonly type: "none" } | { readonly type: "unreachable" };
+
+export interface WorkflowsView {
+  readonly running: number;
+  readonly waiting: number;
+  readonly stuck: number;
+  readonly workflows: readonly {
+    readonly id: number;
+    readonly method: string;
+    readonly state: "scheduled" | "running" | "waiting" | "stuck";
+    readonly key: string;
+    readonly priority: number;
+    readonly dueAt: number;
+    readonly detail: string;
+  }[];
+}

@@ -7,6 +7,7 @@ import { PrioritiesPanel } from "./priorities.js";
 import { ReplayPanel } from "./replay.js";
 import { replicasPanel } from "./replicas.js";
 import { historyPanel } from "./strip.js";
+import { WorkflowsPanel } from "./workflows.js";
 
 const RETRY_MS = 500;
 const HEADLINES: Readonly<Record<GroupFrame["state"], string>> = {
@@ -19,6 +20,7 @@ const HEADLINES: Readonly<Record<GroupFrame["state"], string>> = {
 };
 
 const priorities = new PrioritiesPanel();
+const workflows = new WorkflowsPanel();
 /** The page's sections, top to bottom. Each spans the page unless the style sheet says otherwise. */
 const panels: readonly Panel[] = [
   replicasPanel(),
@@ -26,6 +28,7 @@ const panels: readonly Panel[] = [
   new ReplayPanel(),
   new LoadPanel(),
   priorities,
+  workflows,
   new MonitorPanel(),
 ];
 
@@ -38,6 +41,7 @@ const signIn = new SignIn(({ admin, viewer }) => {
   main.hidden = !viewer;
   if (!viewer) banner.hidden = true;
   priorities.allowEdits(admin);
+  workflows.allowEdits(admin);
 });
 document.body.append(h("header.top", h("h1", "eropsar"), place, pill, signIn.button), banner, signIn.form, main);
 

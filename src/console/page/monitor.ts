@@ -1,5 +1,5 @@
 import { ask } from "./api.js";
-import { count, duration, fill, h, make, type Panel, section, setText } from "./dom.js";
+import { count, duration, fill, h, make, type Panel, section, setText, table } from "./dom.js";
 import type { AgentView, EntityView, MonitorView, QualityView, TargetView } from "./frames.js";
 
 const REFRESH_MS = 1000;
@@ -79,11 +79,6 @@ export class MonitorPanel implements Panel {
     const sorted = qualities.toSorted((a, b) => Number(inUse(b)) - Number(inUse(a)));
     fill(this.#qualities, ...sorted.map((quality) => qualityRow(quality, inUse(quality))));
   }
-}
-
-function table(words: readonly string[], numbers: readonly string[], body: HTMLElement): HTMLElement {
-  const head = h("tr", ...words.map((title) => h("th", title)), ...numbers.map((title) => h("th.number", title)));
-  return h(".scroll", h("table", h("thead", head), body));
 }
 
 function time(ms: number | undefined): HTMLElement {

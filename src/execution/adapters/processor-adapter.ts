@@ -2,7 +2,6 @@ import { invoke, isThenable, type MethodDefinition } from "../../service/handler
 import { containStrayErrors } from "../../service/handlers/stray-errors.js";
 import type { Processor, ServiceCall } from "../../service/module.js";
 import { makeProcessor, stateOf } from "../../service/processor.js";
-import { methodsIn } from "../../service/protos.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import type { WriteConnection } from "../../state/connections/write-connection.js";
 import type { Run } from "../../state/run.js";
@@ -12,7 +11,6 @@ import { SavedState, type StateAdapter, unknownMethod } from "./adapter.js";
 /** The Processor of Aragão's thesis: state in memory, with a checkpoint after each request. */
 export class ProcessorAdapter implements StateAdapter {
   readonly #saved: SavedState;
-  readonly #methods: Map<string, MethodDefinition>;
   #processor: Processor | undefined;
 
   constructor(
@@ -21,11 +19,10 @@ export class ProcessorAdapter implements StateAdapter {
   ) {
     containStrayErrors();
     this.#saved = new SavedState(connection);
-    this.#methods = new Map(methodsIn(loaded.packageDefinition).map((method) => [method.path, method]));
   }
 
   start(call: Call, run: Run): void {
-    const definition = this.#methods.get(call.method);
+    const definition = this.loaded.declared.get(call.method);
     if (definition === undefined) throw unknownMethod(call.method);
     this.#processor ??= makeProcessor(this.loaded.module, this.#saved.load());
     const processor = this.#processor;

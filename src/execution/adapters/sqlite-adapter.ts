@@ -1,6 +1,6 @@
 import { buildHandlers, defineFunctions } from "../../service/build-handlers.js";
-import { asPartOfRun } from "../../service/extension.js";
-import { type Handler, invoke } from "../../service/handlers/invoke.js";
+import { asPartOfRun, type HandlerParts } from "../../service/extension.js";
+import { type Handler, invoke, type RawHandler } from "../../service/handlers/invoke.js";
 import { containStrayErrors } from "../../service/handlers/stray-errors.js";
 import type { LoadedModule } from "../../service/read-module.js";
 import type { Connection } from "../../state/connections/connection.js";
@@ -14,9 +14,10 @@ export class SqliteAdapter implements StateAdapter {
   #handlers: Map<string, Handler> | undefined;
   /** The latest handler went on after it had returned. */
   #awaits = false;
-  readonly #builtIns = new Map<string, Handler>();
+  readonly #builtIns = new Map<string, Handler | RawHandler>();
+  #parts: HandlerParts | undefined;
   readonly #callExtension = (run: Run, name: string, parameters: unknown[]): unknown =>
-    this.applyExtension(run, name, this.loaded.contextMethods[name]?.check(this.loaded.module, ...parameters));
+    this.applyExtension(run, name, this.loaded.contextMethods[name]?.check(this.loaded, ...parameters));
 
   constructor(
     private readonly loaded: LoadedModule,
@@ -29,8 +30,8 @@ export class SqliteAdapter implements StateAdapter {
   }
 
   start(call: Call, run: Run): void {
-    this.#handlers ??= buildHandlers(this.loaded, this.connection);
-    const handler = this.#handlers.get(call.method) ?? this.#builtIn(call.method);
+    const given = this.#handlerOf(call.method);
+    const handler = given === undefined || given.definition.factory !== undefined ? this.#builtIn(call.method) : given;
     if (handler === undefined) throw unknownMethod(call.method);
     run.callExtension = this.#callExtension;
     this.#awaits = false;
@@ -41,13 +42,15 @@ export class SqliteAdapter implements StateAdapter {
   /** The second step of a method that a feature has added to `call.context`. */
   applyExtension(run: Run, name: string, checked: unknown): unknown {
     const method = this.loaded.contextMethods[name];
-    return asPartOfRun(this.connection, `context.${name}`, (state) => method?.apply(state, run, checked));
+    return asPartOfRun(this.connection, `context.${name}`, (state) =>
+      method?.apply(state, run, checked, this.#partsOf()),
+    );
   }
 
   /** False for a handler of a feature. */
   isServiceMethod(method: string): boolean {
-    this.#handlers ??= buildHandlers(this.loaded, this.connection);
-    return this.#handlers.has(method);
+    const handler = this.#handlerOf(method);
+    return handler !== undefined && handler.definition.factory === undefined;
   }
 
   ended(run: Run): void {
@@ -57,19 +60,30 @@ export class SqliteAdapter implements StateAdapter {
 
   reset(): void {
     this.#handlers = undefined;
+    this.#builtIns.clear();
   }
 
-  #builtIn(method: string): Handler | undefined {
+  #handlerOf(path: string): Handler | undefined {
+    this.#handlers ??= buildHandlers(this.loaded, this.connection);
+    return this.#handlers.get(path);
+  }
+
+  #partsOf(): HandlerParts {
     const { loaded, connection } = this;
-    const known = this.#builtIns.get(method);
-    if (known !== undefined) return known;
-    const parts = {
-      module: loaded.module,
+    this.#parts ??= {
+      loaded,
       connection,
       db: guardedDatabase(connection),
       rebuild: () => this.#rebuild(),
+      handlerOf: (path) => this.#handlerOf(path),
     };
-    const [handler] = loaded.extensions.all.flatMap((extension) => extension.handler?.(method, parts) ?? []);
+    return this.#parts;
+  }
+
+  #builtIn(method: string): Handler | RawHandler | undefined {
+    const known = this.#builtIns.get(method);
+    if (known !== undefined) return known;
+    const [handler] = this.loaded.extensions.all.flatMap((feature) => feature.handler?.(method, this.#partsOf()) ?? []);
     if (handler !== undefined) this.#builtIns.set(method, handler);
     return handler;
   }

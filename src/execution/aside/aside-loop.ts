@@ -104,8 +104,11 @@ class AsideLoop implements Loop<AsideCommand>, Line {
       this.host.wake();
     });
     run.callExtension = (_run, name, parameters) => {
-      const { contextMethods, module } = this.loaded;
-      return this.ask({ type: "extension", name, checked: contextMethods[name]?.check(module, ...parameters) });
+      return this.ask({
+        type: "extension",
+        name,
+        checked: this.loaded.contextMethods[name]?.check(this.loaded, ...parameters),
+      });
     };
     this.run = run;
     this.asked = 0;

@@ -14,6 +14,7 @@ import {
   type Outcome,
   refusal,
   replyCodec,
+  reusedId,
 } from "../../wire/call.js";
 import { BackOffs } from "./back-offs.js";
 import type { Machine } from "./machine.js";
@@ -63,6 +64,8 @@ interface Started {
 const COMMIT_EVERY_MS = 100;
 /** A busy executor commits less often, since each commit writes the same hot pages again. */
 const COMMIT_DELAY_MS_PER_JOB = 0.5;
+/** While the replica waits for commits, a busy executor makes one this often. */
+const WANTED_COMMIT_EVERY_MS = 10;
 const MAX_UNCOMMITTED = 5000;
 /** SQLite slows down sharply past about a thousand open savepoints. */
 const MAX_CHECKPOINTS = 1000;
@@ -88,6 +91,7 @@ export class Executor {
   #version = 0;
   #runs = 0;
   #commitDueAt = Number.POSITIVE_INFINITY;
+  #committedAt = 0;
   #reader: { position: number; priority: number } | undefined;
   #lastMethod = { name: "", checksum: 0 };
   /** The serials of requests that were undone, until their next turn. */
@@ -203,7 +207,7 @@ export class Executor {
     const found = this.#table.find(replyKey(clientId, requestId));
     if (found?.method !== crc32(method) || found.position > this.#stable) return undefined;
     if (found.messages === messages) return found.reply;
-    return encode(replyCodec, { position: 0, priority: 0, outcome: reused(requestId) });
+    return encode(replyCodec, { position: 0, priority: 0, outcome: reusedId(requestId) });
   }
 
   #rollBackTo(position: number): void {
@@ -283,7 +287,10 @@ export class Executor {
     if (this.#reader !== undefined && this.#reader.position <= this.#lep) return true;
     if (this.careful && this.#lep <= this.#stable) return true;
     const lessUrgentIsNext = next !== undefined && next.priority > last.job.priority;
-    if (lessUrgentIsNext && (this.options.sharesThread || this.machine.wantsCommit)) return true;
+    if (lessUrgentIsNext && this.options.sharesThread) return true;
+    if (this.machine.wantsCommit && !this.#awaitsDigest) {
+      if (next === undefined || lessUrgentIsNext || now >= this.#committedAt + WANTED_COMMIT_EVERY_MS) return true;
+    }
     return now >= this.#commitDueAt && !this.#awaitsDigest;
   }
 
@@ -304,6 +311,7 @@ export class Executor {
     this.machine.commit({ position, replies: this.#table.commit(), forgotten: this.#table.forgotten });
     this.#lastSettled = undefined;
     this.#committed = position;
+    this.#committedAt = this.host.now();
     if (this.#reader !== undefined && this.#reader.position <= position) this.#reader = undefined;
     this.host.report({ type: "committed", position });
     this.#awaitsDigest = method === DIGEST;
@@ -375,7 +383,7 @@ export class Executor {
     messages: number,
   ): Buffer | Outcome | undefined {
     if (earlier?.method === method && earlier.messages === messages) return earlier.reply;
-    if (earlier !== undefined) return reused(call.requestId);
+    if (earlier !== undefined) return reusedId(call.requestId);
     if (call.floor === undefined || call.floor >= this.#table.forgotten) return undefined;
     const details = "the request is older than the reply table, so it is not run again; its outcome is unknown";
     return refusal(Code.aborted, details, "forgotten");
@@ -404,9 +412,4 @@ export class Executor {
 function named(serials: readonly number[], jobs: readonly Job[]): Job[] {
   const known = new Map(jobs.map((job) => [job.serial, job]));
   return serials.map((serial) => present(known.get(serial), "a job named by History"));
-}
-
-function reused(requestId: string): Outcome {
-  const details = `request id ${JSON.stringify(requestId)} was already used for a different call`;
-  return refusal(Code.invalidArgument, details, "not-run");
 }

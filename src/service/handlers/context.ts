@@ -19,6 +19,12 @@ export interface CallContext {
   readonly log: HandlerLog;
   /** Records one of the module's `effects` with the request's writes, and returns its idempotency key. */
   effect(name: string, payload?: unknown): string;
+  /** Starts a workflow with the request's writes, now or later. False if an open one has the key. */
+  startWorkflow(method: string, request?: object, options?: { key?: string; afterMs?: number }): boolean;
+  /** False if no open workflow has the key. */
+  cancelWorkflow(key: string): boolean;
+  /** Gives a value to the workflow that waits for this name, or to the next that does within a day. */
+  sendSignal(name: string, value?: unknown): void;
 }
 
 export class RunContext {

@@ -2,13 +2,18 @@ import type { Writable } from "node:stream";
 import type { Metadata } from "@grpc/grpc-js";
 import { messageOf } from "../../base/errors.js";
 import { RefusedError, type Run } from "../../state/run.js";
-import { type Call, Code, failure } from "../../wire/call.js";
+import { type Call, Code, failure, type Outcome } from "../../wire/call.js";
 import { namesNetwork } from "./network-use.js";
 import { hasStatusCode, Response } from "./response.js";
 import { clientStreamingCall, type Exchange, serverStreamingCall, unaryCall } from "./server-calls.js";
 import { warnOnce } from "./stray-errors.js";
 
+/** The keys of a module that give handlers. */
+export type Factory = "services" | "workflows" | "watches";
+
 export interface MethodDefinition {
+  /** Where its handler comes from, unless that is `services`. */
+  readonly factory?: Factory;
   readonly path: string;
   readonly originalName?: string;
   readonly requestStream: boolean;
@@ -30,6 +35,11 @@ export interface Handler {
   readonly namesNetwork?: boolean;
 }
 
+/** A handler of our own, which takes the call and gives the outcome as they travel. */
+export interface RawHandler {
+  raw(call: Call, run: Run): Promise<Outcome>;
+}
+
 export function handlerOf(definition: MethodDefinition, method: Handler["handle"], self: unknown): Handler {
   const isWrapper = method.length === 0 && /^[^)]*\.\.\.|\barguments\b/.test(method.toString());
   const answersBy = method.length >= 2 ? "callback" : isWrapper ? "either" : "return";
@@ -45,7 +55,14 @@ export function isReply({ answersBy }: Handler, returned: unknown): boolean {
 }
 
 /** Calls a handler as grpc-js would, and gives the run its answer. Never throws. */
-export function invoke(handler: Handler, call: Call, run: Run): void {
+export function invoke(handler: Handler | RawHandler, call: Call, run: Run): void {
+  if ("raw" in handler) {
+    handler.raw(call, run).then(
+      (outcome) => run.answer(outcome),
+      (error) => run.crash(new Response(() => Buffer.alloc(0)).failed(error)),
+    );
+    return;
+  }
   const { definition } = handler;
   if (!definition.requestStream && call.messages.length !== 1) {
     run.answer(failure(Code.unimplemented, `${call.method} takes one request message, not ${call.messages.length}`));

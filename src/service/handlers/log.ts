@@ -17,7 +17,7 @@ export function handlerLog(run: Run): HandlerLog {
   let bytes = 0;
   let isCut = false;
   const add = (level: LogLine["level"], parameters: unknown[]): void => {
-    if (run.state !== "running" || ++calls > LIMITS.logLines + 1) return;
+    if (run.state !== "running" || run.replaying || ++calls > LIMITS.logLines + 1) return;
     // Even when it will be dropped: `toJSON` is the service's code, and a stack's length differs between replicas.
     const line = lineOf(level, parameters);
     if (isCut) return;

@@ -107,6 +107,7 @@ export abstract class Connection {
 
   protected admit(): void {
     if (liveCaller() !== this.run) throw new RefusedError("this database handle belongs to another call of services()");
+    if (this.run?.barred !== undefined) throw new RefusedError(this.run.barred);
   }
 
   protected savepoint(_verb: "SAVEPOINT" | "RELEASE" | "ROLLBACK TO", _depth: number): void {}

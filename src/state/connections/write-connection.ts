@@ -82,6 +82,23 @@ export class WriteConnection extends Connection {
     this.#hasCheckpoint = false;
   }
 
+  /** Starts a part of the run that is kept or undone by itself. `checkRun` tells whether it may be kept. */
+  startPart(): void {
+    this.statement("SAVEPOINT part").run();
+  }
+
+  endPart(keep: boolean): void {
+    this.closeIterators();
+    if (!keep) {
+      this.statement("ROLLBACK TO part").run();
+      this.#guards.rolledBack();
+    }
+    this.statement("RELEASE part").run();
+    this.savepoints.length = 0;
+    this.#keys.endRun();
+    this.#guards.endRun();
+  }
+
   /** Undoes the last `runs` runs, all of which have ended. */
   undo(runs: number): void {
     this.#rollBack(this.#checkpoints.splice(-runs).filter(Boolean).length);

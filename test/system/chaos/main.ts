@@ -1,5 +1,5 @@
 import { randomInt } from "node:crypto";
-import { readdirSync, statSync, writeFileSync } from "node:fs";
+import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { program } from "commander";
@@ -38,6 +38,7 @@ const service = fileURLToPath(new URL("service.mjs", import.meta.url));
 const network = await PrivateNetwork.withCluster({ size: options.replicas, service, insecure: true, ...options.set });
 const { cluster } = network;
 console.error(`seed ${seed}`);
+process.env.CHAOS_CHARGES = join(cluster.folder, "charges");
 for (const id of cluster.ids) network.start(id);
 await cluster.ready();
 await cluster.setPriorities(PRIORITIES);
@@ -102,7 +103,13 @@ async function check() {
   await progress("at the end");
   await callers.stop();
   await registers.readEverywhere(cluster);
-  problems.push(...(await shoppers.problems(cluster)));
+  await until("every workflow has ended", async () => {
+    return (await cluster.admin.ask("ListWorkflows", { stuckOnly: false })).workflows.length === 0;
+  });
+  problems.push(
+    ...(await shoppers.problems(cluster)),
+    ...shoppers.chargeProblems(readFileSync(process.env.CHAOS_CHARGES, "utf8")),
+  );
   const verification = await cluster.verify();
   if (!verification.equal) problems.push(`the replicas differ: ${JSON.stringify(verification)}`);
   // A replica that diverged and rebuilt itself would end equal.
@@ -137,6 +144,7 @@ const result = {
   failedAttempts: callers.failures,
   checkedCalls: registers.history.length,
   checkedOrders: [...shoppers.orders.values()].flat().length,
+  checkedPurchases: shoppers.purchases.length,
   problems,
 };
 console.log(options.json ? JSON.stringify(result) : result);

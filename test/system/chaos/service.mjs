@@ -1,3 +1,4 @@
+import { appendFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import shop from "../../../examples/shop/service.mjs";
 import { makeTrouble } from "./troubles.mjs";
@@ -32,5 +33,17 @@ export default {
     "CREATE TABLE register (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE scratch (id INTEGER PRIMARY KEY, value)",
   ],
+  effects: {
+    charge: {
+      ...shop.effects.charge,
+      timeoutMs: 1000,
+      // A file stands for the payment server, since every namespace can reach it.
+      async run({ orderId, card }, { key, signal }) {
+        appendFileSync(process.env.CHAOS_CHARGES, `${orderId} ${key}\n`);
+        return sleep(Math.random() * 200, { id: key, declined: card === "declined" }, { signal });
+      },
+    },
+  },
+  workflows: shop.workflows,
   services: (tools) => ({ ...shop.services(tools), "chaos.Registers": registers(tools.db) }),
 };

@@ -35,3 +35,10 @@ test("stock that vanishes is noticed", async () => {
   const steal = (run, db) => db.exec("UPDATE product SET stock = stock - 1 WHERE id = 1") && run();
   expect(await problemsWith(steal)).toContain("money or stock does not add up");
 });
+
+test("an order that is charged under two keys, or paid with no charge, is noticed", () => {
+  const shoppers = new Shoppers();
+  shoppers.purchases = ["1", "2"].map((id) => ({ id, card: "visa", payment: "CARD_PAID" }));
+  expect(shoppers.chargeProblems("1 a\n1 a\n2 b\n")).toEqual([]);
+  expect(shoppers.chargeProblems("1 a\n1 b\n").join()).toMatch(/order 1 .* two keys,order 2 .* does not bear out/);
+});

@@ -8,6 +8,8 @@ const Client = serviceClient(packagePath("examples/shop/shop.proto"), "shop.Shop
 export class Shoppers {
   /** Each customer's confirmed orders. */
   orders = new Map();
+  /** The confirmed orders that a workflow has paid for, each with its card. */
+  purchases = [];
   #confirmed = { orders: 0, depositedCents: 0 };
   #inDoubt = { orders: 0, depositedCents: 0 };
   #problems = [];
@@ -24,6 +26,9 @@ export class Shoppers {
     }
     const repricing = () => ({ percent: pick(random, [-20, 0, 35]), category: "home", durationMs: 10 });
     add("idle", true, 500, (send) => send("Reprice", repricing()));
+    for (const intercepted of [true, false])
+      add("normal", intercepted, 200, (send) => shoppers.#purchase(send, random));
+    add("idle", true, 1000, (send) => send("RepriceCatalogue", repricing()));
     return shoppers;
   }
 
@@ -35,7 +40,39 @@ export class Shoppers {
       return;
     }
     const items = [{ productId: pick(random, [1, 2, 11, 21]), quantity: pick(random, [1, 2]) }];
-    const outcome = await send("Checkout", { customerId, items });
+    this.#noteOrder(customerId, await send("Checkout", { customerId, items }));
+  }
+
+  async #purchase(send, random) {
+    const [customerId, card] = [
+      `customer-${1 + Math.floor(random() * 20)}`,
+      pick(random, ["visa", "visa", "declined"]),
+    ];
+    const outcome = await send("Purchase", { customerId, card, items: [{ productId: 2, quantity: 1 }] });
+    this.#noteOrder(customerId, outcome);
+    if (outcome.reply) this.purchases.push({ ...outcome.reply, card });
+  }
+
+  /** `charges` has a line with the order and the key for each attempt. */
+  chargeProblems(charges) {
+    const keys = new Map();
+    for (const [orderId, key] of charges
+      .trim()
+      .split("\n")
+      .map((line) => line.split(" "))) {
+      keys.set(orderId, (keys.get(orderId) ?? new Set()).add(key));
+    }
+    const wrong = this.purchases.filter(
+      ({ id, card, payment }) => !keys.has(id) || payment !== (card === "visa" ? "CARD_PAID" : "CARD_DECLINED"),
+    );
+    return [
+      ...(this.purchases.length === 0 ? ["no purchase was confirmed"] : []),
+      ...[...keys].filter(([, all]) => all.size > 1).map(([id]) => `order ${id} was charged under two keys`),
+      ...wrong.map(({ id, payment }) => `order ${id} was answered ${payment}, which its charge does not bear out`),
+    ];
+  }
+
+  #noteOrder(customerId, outcome) {
     this.#count("orders", 1, outcome);
     if (!this.orders.has(customerId)) this.orders.set(customerId, []);
     if (outcome.reply) this.orders.get(customerId).push(outcome.reply);
@@ -54,6 +91,7 @@ export class Shoppers {
     const client = cluster.client({ Client });
     const closing = await call(client, "Audit");
     this.#checkBalance(closing);
+    if (Number(closing.pendingPayments) > 0) this.#problems.push(`${closing.pendingPayments} orders are still pending`);
     for (const [total, least] of Object.entries(this.#confirmed)) {
       const [grown, most] = [closing[total] - this.opening[total], least + this.#inDoubt[total]];
       if (grown < least || grown > most) this.#problems.push(`${total} grew by ${grown}, not by ${least} to ${most}`);
