@@ -1,7 +1,7 @@
 import { type CallCredentials, Channel, ChannelCredentials, type ChannelOptions, status } from "@grpc/grpc-js";
 import { UserError } from "../base/errors.js";
 import { LIMITS } from "../base/limits.js";
-import { withServerName } from "../wire/server-name.js";
+import { withoutOwnName, withServerName } from "../wire/server-name.js";
 import type { ChannelCall } from "./attempt.js";
 
 export interface ClientInterceptorOptions {
@@ -62,7 +62,7 @@ export function findOrigin(
     "grpc.service_config": _timeoutsAndRetries,
     ...inherited
   } = channel?.options ?? {};
-  const chosen = { ...DEFAULT_OPTIONS, ...inherited, ...settings.channelOptions };
+  const chosen = { ...DEFAULT_OPTIONS, ...withoutOwnName(target, inherited), ...settings.channelOptions };
   const receiveBytes = chosen["grpc.max_receive_message_length"] ?? 0;
   const options = {
     ...chosen,

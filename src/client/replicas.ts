@@ -1,5 +1,6 @@
 import { ByNumber } from "../base/by-number.js";
 import { LIMITS } from "../base/limits.js";
+import { timerDelay } from "../base/timer-delay.js";
 import type { Hello } from "../wire/frames.js";
 import type { Credentials } from "./attempt.js";
 import type { Origin } from "./channel-origin.js";
@@ -8,7 +9,6 @@ import { Link, type LinkOwner, TICK_MS } from "./link.js";
 
 /** Open streams keep the process alive, so they end this long after the last call. */
 const IDLE_TICKS = 500 / TICK_MS;
-const MAX_TIMER_MS = 2 ** 31 - 1;
 /** Each expiry looks at every open call, so expiries that lie close together share one look. */
 const EXPIRY_GAP_MS = 5;
 
@@ -72,7 +72,7 @@ export class Group implements LinkOwner {
     if (deadline >= this.#expiresAt) return;
     this.#expiresAt = deadline;
     clearTimeout(this.#expiry);
-    this.#expiry = setTimeout(() => this.#expire(), Math.min(deadline - Date.now(), MAX_TIMER_MS)).unref();
+    this.#expiry = setTimeout(() => this.#expire(), timerDelay(deadline - Date.now())).unref();
   }
 
   close(): void {

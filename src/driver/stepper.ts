@@ -1,3 +1,4 @@
+import { timerDelay } from "../base/timer-delay.js";
 /**
  * Calls `step` when woken, and again after the delay that it returns. Always from setImmediate: after a stall,
  * timers fire before waiting messages are read, and a step that came first would suspect peers that have spoken.
@@ -37,6 +38,6 @@ export class Stepper {
     this.#timer = setTimeout(() => {
       this.#timerDueAt = Number.POSITIVE_INFINITY;
       this.wake();
-    }, delayMs);
+    }, timerDelay(delayMs));
   };
 }

@@ -1,4 +1,5 @@
 import { setImmediate as breathe, setTimeout as sleep } from "node:timers/promises";
+import { timerDelay } from "../base/timer-delay.js";
 
 /** A level that starts at `from`, moves in straight lines through the ramp, and then stays. */
 interface Profile {
@@ -106,5 +107,5 @@ export async function closedLoop(profile: Profile, thinkMs: number, clock: Clock
 
 async function until(timeMs: number, clock: Clock): Promise<void> {
   // Short sleeps see the signal without a listener for each of thousands of callers. Timers can also fire early.
-  while (clock.now() < timeMs && !clock.signal.aborted) await sleep(Math.min(timeMs - clock.now(), 100));
+  while (clock.now() < timeMs && !clock.signal.aborted) await sleep(timerDelay(Math.min(timeMs - clock.now(), 100)));
 }

@@ -3,6 +3,7 @@ import { present } from "../base/errors.js";
 import { checksumOfMessages } from "../execution/executor/reply-table.js";
 import { asPartOfRun, type EffectEnding, type HandlerParts } from "../service/extension.js";
 import type { RawHandler } from "../service/handlers/invoke.js";
+import { isDatabase } from "../state/connections/guarded-database.js";
 import type { WriteConnection } from "../state/connections/write-connection.js";
 import { liveCaller, type Run } from "../state/run.js";
 import { systemCall } from "../state/system-methods.js";
@@ -29,14 +30,14 @@ import {
 export interface Progress {
   readonly id: number;
   /** "repeat" and "step" need a further request at once. */
-  readonly next: "step" | "repeat" | "wait" | "end";
+  readonly next: "step" | "repeat" | "wait" | "end" | "stuck";
   /** Of a workflow that has ended in the request that began it. */
   readonly outcome: Outcome | undefined;
 }
 
 export const progressCodec = struct<Progress>({
   id: uint,
-  next: oneOf("step", "repeat", "wait", "end"),
+  next: oneOf("step", "repeat", "wait", "end", "stuck"),
   outcome: optional(outcomeCodec),
 });
 
@@ -109,7 +110,7 @@ class Advance {
 
   #stuck(problem: string): Progress {
     this.#use((state) => markStuck(state, this.row, problem, this.#now));
-    return { id: this.row.id, next: "wait", outcome: undefined };
+    return { id: this.row.id, next: "stuck", outcome: undefined };
   }
 
   #end({ index, step }: Asked, ending: Ending): true {
@@ -183,7 +184,9 @@ class Advance {
     this.#use((state) => state.startPart());
     let ending: Ending;
     try {
-      ending = { value: store(await fn(), what) };
+      const result = await fn();
+      // db.exec returns the database, and () => db.exec(sql) does not mean to.
+      ending = { value: store(isDatabase(result) ? undefined : result, what) };
       this.#use((state) => state.checkRun());
     } catch (error) {
       ending = { error: storeError(error) };

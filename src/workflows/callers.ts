@@ -1,6 +1,7 @@
 import type Database from "better-sqlite3";
 import { decode } from "../base/codec.js";
 import { present } from "../base/errors.js";
+import { timerDelay } from "../base/timer-delay.js";
 import type { LocalReplica } from "../driver/local-replica.js";
 import { stopping } from "../driver/refusals.js";
 import type { RequestName } from "../execution/executor/protocol.js";
@@ -17,7 +18,6 @@ interface Waiting {
   timer?: NodeJS.Timeout;
 }
 
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const FORGOTTEN = refusal(Code.aborted, "the workflow has ended, and its reply is no longer kept", "forgotten");
 
 /** What the first request of a call says: the caller's reply, or the workflow to wait for. */
@@ -78,7 +78,7 @@ export class Callers {
   #wait(id: number, first: Reply, timeoutMs: number, answer: Answer): () => void {
     const waiting: Waiting = { first, answer };
     this.#waiting.set(id, (this.#waiting.get(id) ?? new Set()).add(waiting));
-    waiting.timer = setTimeout(() => this.#timeOut(id, waiting), Math.min(timeoutMs, LONGEST_TIMER_MS));
+    waiting.timer = setTimeout(() => this.#timeOut(id, waiting), timerDelay(timeoutMs));
     // A retry's reply has the position of the first attempt. That of a later one is at most GEP.
     const knownAt = Math.max(first.position, this.replica.driver?.history.gep ?? 0);
     if (this.replica.incarnation === undefined) this.#turnAllAway();

@@ -11,8 +11,9 @@ import { CAPABILITY, stallCall } from "./system-methods.js";
 const POLL_MS = 25;
 /** Each has a request or two in the queue. */
 const MOVING_PER_PRIORITY = 64;
-/** What an interruption costs a repeat at most, against the cost of a request. */
-const SLICE_MS = 6;
+/** A long slice spreads the cost of a request, and a short one loses less when it is overtaken. */
+const SLICE_MS = { shortest: 3, first: 10, longest: 40 };
+const SLICE_FACTOR = 1.25;
 const MAX_CALLS = 100_000;
 const PAUSE_MS = 250;
 const SCHEDULE_CHECK_MS = 1000;
@@ -79,7 +80,7 @@ export class Dispatcher {
   /** Orders requests until the workflow waits or ends. Returns the position of the last. */
   async #move(due: Due, priority: number): Promise<number> {
     const { replica } = this;
-    let calls = 1;
+    let [calls, sliceMs] = [1, SLICE_MS.first];
     const order = async (): Promise<Ordered & { calls: number }> => {
       const asked = { id: due.id, calls };
       return { ...(await replica.orderAt(priority, advanceCall(asked), replica.config.deadlineMs)), ...asked };
@@ -94,7 +95,9 @@ export class Dispatcher {
       if (reply.outcome.code !== Code.ok) failed ??= reply.outcome;
       const wants = failed ? "wait" : decode(progressCodec, reply.outcome.messages[0] as Buffer).next;
       goesOn &&= (wants === "step" || wants === "repeat") && this.#active;
-      calls = wants === "repeat" ? resized(reply.calls, reply.trace?.runMicros ?? 0) : 1;
+      if (wants === "stuck") this.#warnStuck(due);
+      sliceMs = nextSliceMs(sliceMs, reply.trace?.rollbacks ?? 0);
+      calls = wants === "repeat" ? resized(reply.calls, reply.trace?.runMicros ?? 0, sliceMs) : 1;
       // A second slice keeps the executor busy while the first becomes stable.
       while (goesOn && ordered.length < (wants === "repeat" ? 2 : 1)) ordered.push(order());
     }
@@ -102,16 +105,21 @@ export class Dispatcher {
   }
 
   /** A request that fails for its own sake would fail again, and hold up the others each time. */
-  async #stall({ id, method }: Due, { code, details }: Outcome): Promise<number> {
+  async #stall(due: Due, { code, details }: Outcome): Promise<number> {
     const { replica } = this;
     if (code === Code.unavailable || code === Code.resourceExhausted || !this.#active) {
       return sleep(PAUSE_MS, 0, { ref: false });
     }
     const late = "its next step did not end by deadlineMs: it is too long, or more urgent calls leave it no time";
     const problem = code === Code.deadlineExceeded ? late : `its next step failed: ${details}`;
-    replica.logger.warn({ workflow: id, method }, "a workflow is stuck; see eropsar workflows list");
-    const { position } = await replica.order(stallCall({ id, problem }), { timeoutMs: replica.config.deadlineMs });
+    this.#warnStuck(due);
+    const stall = stallCall({ id: due.id, problem, isCostly: code !== Code.deadlineExceeded });
+    const { position } = await replica.order(stall, { timeoutMs: replica.config.deadlineMs });
     return position > 0 ? position : sleep(PAUSE_MS, 0, { ref: false });
+  }
+
+  #warnStuck({ id, method }: Due): void {
+    this.replica.logger.warn({ workflow: id, method }, "a workflow is stuck; see eropsar workflows list");
   }
 
   async #fire(timetable: Timetable, now: number): Promise<void> {
@@ -126,8 +134,13 @@ export class Dispatcher {
   }
 }
 
+function nextSliceMs(sliceMs: number, rollbacks: number): number {
+  const wanted = sliceMs * SLICE_FACTOR ** (rollbacks === 0 ? 1 : -rollbacks);
+  return Math.min(Math.max(wanted, SLICE_MS.shortest), SLICE_MS.longest);
+}
+
 /** Grows with care, since the first calls may have found nothing to do. With no time, a faster replica has answered. */
-function resized(calls: number, runMicros: number): number {
+function resized(calls: number, runMicros: number, sliceMs: number): number {
   if (runMicros === 0) return calls;
-  return Math.max(1, Math.min(Math.floor((calls * SLICE_MS * 1000) / runMicros), 2 * calls + 1, MAX_CALLS));
+  return Math.max(1, Math.min(Math.floor((calls * sliceMs * 1000) / runMicros), 2 * calls + 1, MAX_CALLS));
 }

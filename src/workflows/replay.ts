@@ -7,7 +7,7 @@ import { Response } from "../service/handlers/response.js";
 import { unaryCall } from "../service/handlers/server-calls.js";
 import type { Flow } from "../service/module.js";
 import { RefusedError, type Run } from "../state/run.js";
-import { Code, callCodec, type Outcome } from "../wire/call.js";
+import { Code, callCodec, failure, type Outcome } from "../wire/call.js";
 import { restore, restoreError, store } from "./stored-values.js";
 import type { WorkflowRow } from "./tables.js";
 
@@ -46,7 +46,8 @@ export interface Asked {
 }
 
 const LONGEST_WAIT_MS = 100 * 365 * 86_400_000;
-const OUTSIDE_A_STEP = "a workflow may use the database only inside flow.transaction or flow.repeat";
+const OUTSIDE_A_STEP =
+  "a workflow may use the database, or make the context write, only inside flow.transaction or flow.repeat";
 
 /** A tick that a microtask asks for comes after all other microtasks, so by then the function can do no more. */
 const quiet = async (): Promise<void> => new Promise((resolve) => queueMicrotask(() => process.nextTick(resolve)));
@@ -106,7 +107,7 @@ export class Replay {
       };
       void body()
         .then(
-          (reply) => response.add(reply ?? {}) ?? response.succeeded(),
+          (reply) => this.#forgottenWrite() ?? response.add(reply ?? {}) ?? response.succeeded(),
           (error) => response.failed(error),
         )
         .then((outcome) => {
@@ -126,6 +127,13 @@ export class Replay {
   async catchUp(): Promise<void> {
     while (this.#told < this.journal.ended.length && this.#goesOn) await this.#tellNext();
     this.journal.seen = this.#told;
+  }
+
+  /** An OK would hide that it is dropped. A repeat that was begun earlier has lost a race, as was meant. */
+  #forgottenWrite(): Outcome | undefined {
+    const lost = this.open.find(({ step, isNew }) => step.kind === "transaction" || (step.kind === "repeat" && isNew));
+    const details = lost && `the workflow returned before step ${lost.index + 1}, ${describeStep(lost.step)}, had run`;
+    return lost && failure(Code.failedPrecondition, `${details}; await it`);
   }
 
   get #goesOn(): boolean {

@@ -59,16 +59,22 @@ const fire: SystemMethod = (message, state, by) => {
 interface Stall {
   readonly id: number;
   readonly problem: string;
+  /** Trying again may cost every caller a restart of the executor. */
+  readonly isCostly: boolean;
 }
 
-const stallCodec = struct<Stall>({ id: uint, problem: text });
+/** As after so many failures, which is about a minute. */
+const COSTLY_FAILURES = 6;
+
+const stallCodec = struct<Stall>({ id: uint, problem: text, isCostly: bool });
 /** For a request of a workflow that the group has removed or failed, and that therefore could not say so itself. */
 export const stallCall = (stall: Stall): Call => systemCall(STALL, stallCodec, stall);
 
 const stall: SystemMethod = (message, state, { time }) => {
-  const { id, problem } = decode(stallCodec, message);
+  const { id, problem, isCostly } = decode(stallCodec, message);
   const row = rowOf(state.writable(), id);
-  if (row !== undefined) markStuck(state, row, problem, time);
+  if (row === undefined) return success();
+  markStuck(state, { ...row, failures: Math.max(row.failures, isCostly ? COSTLY_FAILURES : 0) }, problem, time);
   return success();
 };
 

@@ -106,12 +106,13 @@ test("a step that ends its process holds up only its own workflow, which operato
     await flow.transaction(() => process.exit(1));
   };
   const reply = run("Flow", script, { timeoutMs: 110_000 }).catch((error) => error);
-  const { id, detail } = await until(
+  const { id, detail, dueAt, startedAt } = await until(
     "it is stuck",
     async () => (await listed()).workflows.find(({ state }) => state === "stuck"),
     100_000,
   );
   expect(detail).toContain("the handler ended its own thread or process");
+  expect(dueAt - startedAt).toBeGreaterThan(60_000);
   await until("it is cancelled", async () =>
     (await cluster.run("workflows", "cancel", "--stuck")).stdout.startsWith("1 "),
   );

@@ -44,6 +44,24 @@ describe("steps", () => {
     expect([await reply, notes(), open()]).toEqual([{ order: 7, paid: true }, ["placed", "settled"], []]);
   });
 
+  test("a write that is not awaited fails the call, and a repeat may lose a race", async () => {
+    const { service, flow, notes } = await start();
+    const forgetful = [
+      async ({ flow, note }) => void flow.transaction(() => note("lost")),
+      async ({ flow, note }) => void flow.repeat(0, () => note("lost")),
+    ];
+    for (const script of forgetful) await expect(flow(script)).rejects.toThrow("await it");
+    const racing = flow(({ flow }) => Promise.race([flow.repeat(0, (n) => n + 1), flow.sleep(0).then(() => 7)]));
+    await service.advance(0);
+    expect([await racing, notes()]).toEqual([7, []]);
+  });
+
+  test("a transaction may end with db.exec, which returns the database", async () => {
+    const { flow, notes } = await start();
+    await flow(({ flow, db }) => flow.transaction(() => db.exec("INSERT INTO note (text) VALUES ('kept')")));
+    expect(notes()).toEqual(["kept"]);
+  });
+
   test("a failed transaction leaves nothing and can be caught; those before it stay, whatever the workflow comes to", async () => {
     const { flow, notes } = await start();
     const failing = flow(async ({ flow, note, db }) => {

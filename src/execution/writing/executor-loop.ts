@@ -1,3 +1,4 @@
+import { timerDelay } from "../../base/timer-delay.js";
 import { merged } from "../../service/extension.js";
 import { watchNetwork } from "../../service/handlers/network-use.js";
 import type { LoadedModule } from "../../service/read-module.js";
@@ -120,10 +121,13 @@ export class ExecutorLoop {
     if (this.#timer !== undefined && this.#timerDueAt <= dueAt + 1) return;
     clearTimeout(this.#timer);
     this.#timerDueAt = dueAt;
-    this.#timer = setTimeout(() => {
-      this.#timer = undefined;
-      this.host.wake();
-    }, Math.ceil(delayMs));
+    this.#timer = setTimeout(
+      () => {
+        this.#timer = undefined;
+        this.host.wake();
+      },
+      timerDelay(Math.ceil(delayMs)),
+    );
   }
 
   #fail(error: unknown): void {

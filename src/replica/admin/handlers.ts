@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { timerDelay } from "../../base/timer-delay.js";
 import { address, name } from "../../config/schema.js";
 import type { Driver } from "../../driver/driver.js";
 import type { LocalReplica } from "../../driver/local-replica.js";
@@ -68,7 +69,7 @@ function memberHandlers(replica: LocalReplica): Pick<AdminHandlers, "AddMember" 
     let timer: NodeJS.Timeout | undefined;
     const refusal = await new Promise<string | undefined>((resolve, reject) => {
       const unknown = "the change is not decided yet, and may still be; see eropsar member list";
-      timer = setTimeout(() => reject(new AdminError(Code.deadlineExceeded, unknown)), timeoutMs).unref();
+      timer = setTimeout(() => reject(new AdminError(Code.deadlineExceeded, unknown)), timerDelay(timeoutMs)).unref();
       driver.membership.change(change, (reason) => {
         if (busy === driver) busy = undefined;
         resolve(reason);

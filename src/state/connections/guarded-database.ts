@@ -36,6 +36,8 @@ export function databaseOver(access: DatabaseAccess): Database.Database {
   return new GuardedDatabase(access) as unknown as Database.Database;
 }
 
+export const isDatabase = (value: unknown): boolean => value instanceof GuardedDatabase;
+
 /** The `db` that a service gets. */
 export function guardedDatabase(connection: Connection): Database.Database {
   return databaseOver({
