@@ -1,8 +1,11 @@
+import { rmSync } from "node:fs";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import Database from "better-sqlite3";
 import { seeded } from "../../test/detection/seeded.js";
+import { warmUp } from "../compare/driver.js";
 import { figure, median, table } from "../compare/figures.js";
-import { arrivals } from "../priority/group.js";
+import { exponential } from "../priority/group.js";
 import { nowMs } from "../priority/service.mjs";
 import { CATALOGUE, PRODUCTS } from "./store.mjs";
 import { StoreGroup } from "./store-group.js";
@@ -24,6 +27,7 @@ function bareMs(file: string): number {
     return nowMs() - startedAt;
   });
   db.close();
+  rmSync(file);
   return median(times);
 }
 
@@ -38,12 +42,24 @@ async function repricings(group: StoreGroup, durationMs: number): Promise<number
 }
 
 /** Their latencies, each from when it was due. */
-async function checkouts(group: StoreGroup, kind: Kind, durationMs: number, random: () => number): Promise<number[]> {
+async function checkoutsUntil(
+  end: Promise<unknown>,
+  group: StoreGroup,
+  kind: Kind,
+  random: () => number,
+): Promise<number[]> {
   const one = async (dueAt: number): Promise<number> => {
     await group.checkout({ product: 1 + Math.floor(random() * PRODUCTS), providerMs: 0 }, kind);
     return nowMs() - dueAt;
   };
-  return Promise.all(await arrivals(random, CHECKOUTS_PER_SECOND, durationMs, one));
+  const latencies = [];
+  let ended = false;
+  void Promise.allSettled([end]).then(() => (ended = true));
+  for (let dueAt = nowMs(); !ended; await sleep(Math.max(0, Math.ceil(dueAt - nowMs())))) {
+    latencies.push(one(dueAt));
+    dueAt += exponential(random, 1000 / CHECKOUTS_PER_SECOND);
+  }
+  return Promise.all(latencies);
 }
 
 /** The cases take turns, so that a change in the machine's speed meets them all. */
@@ -52,19 +68,20 @@ export function repricing(seconds: number, runs: number): Promise<string> {
     const [random, turnMs] = [seeded(1), seconds * 1000];
     const kinds = Object.keys(KINDS) as Kind[];
     await group.call("Fill");
-    for (let count = 0; count < 500; count++) await group.checkout({ product: 1, providerMs: 0 }, kinds[count % 2]);
+    const either = (caller: number, _callers: number, done: (error?: Error) => void) =>
+      group.checkout({ product: 1, providerMs: 0 }, kinds[caller % 2]).then(() => done(), done);
+    await warmUp(either, 3 * seconds, 4);
     await repricings(group, turnMs / 2);
     const [bare, alone] = [[] as number[], [] as number[]];
     const cases = kinds.map((kind) => ({ kind, idle: [] as number[], busy: [] as number[], times: [] as number[] }));
     for (let run = 0; run < runs; run++) {
-      bare.push(bareMs(join(group.folder, `bare-${run}.db`)));
+      bare.push(bareMs(join(group.folder, "bare.db")));
       alone.push(...(await repricings(group, turnMs / 2)));
       for (const { kind, idle, busy, times } of cases) {
-        idle.push(...(await checkouts(group, kind, turnMs, random)));
+        idle.push(...(await checkoutsUntil(sleep(turnMs), group, kind, random)));
         const repriced = repricings(group, turnMs);
-        busy.push(...(await checkouts(group, kind, turnMs, random)));
-        // The last one ended with no checkouts beside it.
-        times.push(...(await repriced).slice(0, -1));
+        busy.push(...(await checkoutsUntil(repriced, group, kind, random)));
+        times.push(...(await repriced));
       }
     }
     await group.audit();
