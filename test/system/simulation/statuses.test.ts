@@ -76,10 +76,12 @@ describe("a ticket", () => {
   test("is found just after the executor has started again", () => {
     const world = readyWorld();
     const [a] = world.replicas;
-    const ticket = write(world, a, { submit: true, workMs: 50 });
-    world.until("it is stable", () => a.driver.scheduler.released === 1);
+    // A slow replay of several, so that the executor has time to answer two looks before it comes to the last.
+    const tickets = Array.from({ length: 6 }, () => write(world, a, { submit: true, workMs: 2 }));
+    world.until("they are stable", () => a.driver.scheduler.released === 6);
+    a.slowdown = 50;
     a.restartExecutor(0);
-    expect(fetch(world, a, ticket).reply.position).toBe(1);
+    expect(fetch(world, a, tickets.at(-1)).reply.position).toBe(6);
   });
 
   test("is not refused by the decision that holds it, a fence for it, and its replica's removal", () => {
