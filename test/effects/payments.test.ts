@@ -49,8 +49,12 @@ test("under kills and rollbacks, each confirmed order is charged once, and no un
         declined: card === "declined",
       });
       rollbacks += Number(/rollbacks=(\d+)/.exec(order.trailers["eropsar-timing"])?.[1] ?? 0);
-      if (clientId === "vip")
+      if (clientId === "vip") {
         await call(client, "Reprice", { percent: round % 50, category: "audio", durationMs: 1 }, options);
+        // Priority is strict: on a slow machine, a pause of fixed length would starve the others until their deadline.
+        const orders = confirmed.length;
+        await until("a less urgent checkout gets through", () => confirmed.length > orders || !shopping);
+      }
       await sleep(Math.random() * 30);
     }
   });
