@@ -20,6 +20,7 @@ import { Compactor } from "./compactor.js";
 import { Divergence } from "./divergence.js";
 import { ExecutorFeed } from "./executor-feed.js";
 import { AwakeClock, Heartbeats } from "./heartbeats.js";
+import { MajorityFirst } from "./majority-first.js";
 import { Outbox } from "./outbox.js";
 import { OwnMembership } from "./own-membership.js";
 import { PACE_CHANNEL, Pace } from "./pace.js";
@@ -72,6 +73,7 @@ export class Driver implements Context {
   readonly #gep: GepAgreement;
   readonly #heartbeats: Heartbeats;
   readonly #compactor: Compactor;
+  readonly #sender = new MajorityFirst(this);
   readonly #recent = new RecentReplies();
   /** Peers that share our name but not our past. */
   readonly #foreign = new Set<string>();
@@ -197,6 +199,7 @@ export class Driver implements Context {
       if (message.type === "heartbeat") this.#checkLineage(from, message);
       if (this.#ended || this.#foreign.has(from)) continue;
       this.#detector.heard(from, this.#awakeNow);
+      this.#sender.heard(from, message);
       this.#receive(from, message);
     }
     this.host.wake();
@@ -239,8 +242,8 @@ export class Driver implements Context {
     if (!this.#ended) this.#work(now);
     this.outbox.flush(now);
     const busy = this.calls.size + this.reads.size + this.schedule.history.unstable.length > 0;
-    const untilHeartbeatMs = Math.max(1, Math.ceil(this.#heartbeats.nextAt() - now));
-    return this.#ended ? IDLE_STEP_MS : Math.min(busy ? BUSY_STEP_MS : IDLE_STEP_MS, untilHeartbeatMs);
+    const untilDueMs = Math.max(1, Math.ceil(Math.min(this.#heartbeats.nextAt(), this.#sender.dueAt) - now));
+    return this.#ended ? IDLE_STEP_MS : Math.min(busy ? BUSY_STEP_MS : IDLE_STEP_MS, untilDueMs);
   }
 
   /** Ends this run at once. Calls that are still open are answered UNAVAILABLE. */
@@ -262,7 +265,7 @@ export class Driver implements Context {
   }
 
   send(to: string, message: PeerMessage): void {
-    this.outbox.whenDurable(() => this.host.send(to, message));
+    this.#sender.send(to, message);
   }
 
   broadcast(message: PeerMessage): void {
@@ -301,6 +304,7 @@ export class Driver implements Context {
     }
     if (this.#ended) return;
     this.consensus.poll(now);
+    this.#sender.step(now);
     if (this.#heartbeats.step(now)) this.divergence.share();
     this.#compactor.step(this.scheduler.committed);
 

@@ -22,6 +22,10 @@ export class ExecutorFeed {
   #queries = 0;
   /** Commands that wait for a sync are for the executor of that time. */
   #starts = 0;
+  #batchesBehindSync = 0;
+  /** GEP by the last decision, and by the last that is on disk. */
+  #seenGep = 0;
+  #durableGep = 0;
 
   constructor(
     private readonly context: Context,
@@ -89,6 +93,7 @@ export class ExecutorFeed {
   step(now: number): void {
     const executor = this.#executor;
     if (executor === undefined) return;
+    this.#followDisk();
     const commands: Command[] = [];
     // After a restart, an unstable request may be the one that killed us. Only a fresh decision says it is still wanted.
     const dispatch = this.scheduler.dispatch(this.context.session.open && !this.#awaitingVerdict);
@@ -112,9 +117,25 @@ export class ExecutorFeed {
     commands.push(...this.#commands.splice(0));
     if (commands.length === 0) return;
     this.#sentAt = now;
+    // A request may run while its decision is being synced, but no work is undone or committed for one that may be lost.
+    if (this.#batchesBehindSync === 0 && !dispatch?.replaces && this.#stableSent <= this.#durableGep) {
+      executor.send(commands);
+      return;
+    }
     const starts = this.#starts;
+    this.#batchesBehindSync++;
     this.context.outbox.whenDurable(() => {
+      this.#batchesBehindSync--;
       if (this.#executor === executor && this.#starts === starts) executor.send(commands);
+    });
+  }
+
+  #followDisk(): void {
+    const { gep } = this.context.schedule.history;
+    if (gep === this.#seenGep) return;
+    this.#seenGep = gep;
+    this.context.outbox.whenDurable(() => {
+      this.#durableGep = gep;
     });
   }
 

@@ -104,10 +104,10 @@ export class Schedule {
     // Whatever a member has numbered by now counts as decided, however late it arrives.
     if (fenced) for (const { id } of this.members) this.#sequences.set(id, this.sequenceOf(id) + WINDOW_SUBMISSIONS);
 
-    const changes = this.history.takeChanges();
-    if (Number.isFinite(changes.firstChanged)) this.#clipper.changed(this.instance, changes.firstChanged);
+    const { stable, removed, firstChanged } = this.history.takeChanges();
+    if (Number.isFinite(firstChanged)) this.#clipper.changed(this.instance, firstChanged);
     this.#clipper.settled(gep);
-    return { ...changes, refused, notices, results, fenced };
+    return { stable, removed, firstChanged, refused, notices, results, fenced };
   }
 
   /** The submissions of a batch that come next in their session. Each is decided once, however often it is sent. */

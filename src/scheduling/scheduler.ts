@@ -10,6 +10,8 @@ export interface Dispatch {
   readonly from: number;
   readonly entries: readonly Entry[];
   readonly unknown: readonly Entry[];
+  /** It changes positions that the executor has been handed. */
+  readonly replaces: boolean;
 }
 
 export interface Released {
@@ -146,7 +148,7 @@ export class Scheduler {
     this.#handed.push(...entries);
     this.#staleFrom = Number.POSITIVE_INFINITY;
     const unknown = known.size === 0 ? entries : entries.filter((entry) => !known.has(entry));
-    return { version: ++this.#version, from, entries, unknown };
+    return { version: ++this.#version, from, entries, unknown, replaces: known.size > 0 };
   }
 
   /** The last position that is both stable and, as it now stands, known to the executor. */

@@ -10,7 +10,7 @@ import { WriteConnection } from "../state/connections/write-connection.js";
 import { isLocalFault } from "../state/faults.js";
 import { clockReaders } from "../state/guards/stored-dates.js";
 import { importState } from "../state/initial-state.js";
-import { Run } from "../state/run.js";
+import { leavingNoScope, Run } from "../state/run.js";
 import { openForReading, openForWriting } from "../state/state-file.js";
 import { migrate, migrateCall } from "../state/system-methods.js";
 import { type Call, Code } from "../wire/call.js";
@@ -76,8 +76,8 @@ function dryRunOn(loaded: LoadedModule, file: string, inspect?: Inspect): Method
     const failureOf = (call: Call, serial: number): string | undefined => {
       const run = new Run(call.method, { ...circumstances, serial }, () => {});
       connection.startRun(run);
-      const { code, details } = run.execute(() =>
-        migrate(call.messages[0] as Buffer, connection, run.circumstances, call),
+      const { code, details } = leavingNoScope(() =>
+        run.execute(() => migrate(call.messages[0] as Buffer, connection, run.circumstances, call)),
       );
       run.abort();
       connection.endRun(code === Code.ok);

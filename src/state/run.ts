@@ -53,6 +53,21 @@ export function setFence(threadFence: Fence): void {
 // A handler's promises and timers outlive it, so only the async context can tell whose code is calling.
 const scope = new AsyncLocalStorage<Run | undefined>();
 const resolved = Promise.resolve();
+let scopeIsUsed = false;
+
+/**
+ * For runs that end before `action` returns. Before Node 24, the first run would otherwise make every later callback
+ * and promise of this thread slower, and the thread that does consensus runs nothing else.
+ */
+export function leavingNoScope<T>(action: () => T): T {
+  if (scopeIsUsed) return action();
+  try {
+    return action();
+  } finally {
+    scope.disable();
+    scopeIsUsed = false;
+  }
+}
 
 /** The run whose handler, or a continuation of it, is on the stack. */
 export function currentRun(): Run | undefined {
@@ -141,6 +156,7 @@ export class Run {
     if (!this.#started) fence.started(this);
     this.#started = true;
     this.#onStack = true;
+    scopeIsUsed = true;
     fence.open(this);
     let value: T;
     try {
