@@ -227,6 +227,8 @@ export class Driver implements Context {
       } else if (report.type === "committed") {
         this.#release();
         this.scheduler.collect(report.position);
+      } else if (report.type === "paused") {
+        this.feed.pausedAt = report.position;
       } else if (report.type === "digest") {
         this.divergence.stateDigest(this.settings.self.id, report.position, report.digest);
       } else if (report.type === "recalled") {

@@ -10,6 +10,8 @@ const IDLE_STABLE_MS = 10;
 
 /** Turns what the scheduler wants into commands for the executor, which may die and be replaced. */
 export class ExecutorFeed {
+  /** The executor waits to hear that this position is stable. */
+  pausedAt = 0;
   #executor: ExecutorLink | undefined;
   #commands: Command[] = [];
   #stableSent = 0;
@@ -142,7 +144,7 @@ export class ExecutorFeed {
   /** An executor with nothing to do need not be woken just to hear this. It comes with the next request, or soon. */
   #awaitsStable(now: number): boolean {
     const { lep, committed } = this.scheduler;
-    const isAsked = this.#commands.length > 0 || (this.#commitWanted?.position ?? 0) > committed;
+    const isAsked = this.#commands.length > 0 || Math.max(this.#commitWanted?.position ?? 0, this.pausedAt) > committed;
     return isAsked || lep < this.context.schedule.history.end || now - this.#sentAt >= IDLE_STABLE_MS;
   }
 }

@@ -6,6 +6,7 @@ import { failureCall, mendCall, NO_RESULT } from "./table.js";
 /** How far the replicas' clocks may differ without anybody being wrong. */
 const SLACK_MS = 1000;
 const ROWS_PER_STEP = 256;
+const STEP_MS = 250;
 
 export interface Pending {
   readonly key: string;
@@ -25,6 +26,7 @@ type Seen = Map<string, { readonly dueAt: number; readonly since: number }>;
 export class EarlyClock {
   #page: Database.Statement<[string], Pending> | undefined;
   #after = "";
+  #stepAt = 0;
   #lastPass: Seen = new Map();
   #thisPass: Seen = new Map();
   /** The committed state shows what was last ordered only from here on. */
@@ -42,7 +44,8 @@ export class EarlyClock {
 
   /** Looks at the next few effects. Only the coordinator calls it. */
   step(committed: number): void {
-    if (committed < this.#knownAt) return;
+    if (committed < this.#knownAt || performance.now() < this.#stepAt) return;
+    this.#stepAt = performance.now() + STEP_MS;
     const page = this.replica.guard(() => this.#page?.all(this.#after)) ?? [];
     const overdue = page.filter((effect) => this.#isOverdue(effect));
     this.#after = page[ROWS_PER_STEP - 1]?.key ?? "";

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type Database from "better-sqlite3";
 import { decode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
+import { DueTimes } from "../driver/due-times.js";
 import type { LocalReplica } from "../driver/local-replica.js";
 import type { EffectEnding } from "../service/extension.js";
 import type { Effect } from "../service/module.js";
@@ -46,9 +47,8 @@ export class EffectRunner {
   readonly #attempts = new Set<AbortController>();
   readonly #earlyClock: EarlyClock;
   readonly #timer = setInterval(() => this.#poll(), POLL_MS).unref();
+  readonly #times: DueTimes;
   #due: Database.Statement<[string, number, number, number], string> | undefined;
-  #any: Database.Statement | undefined;
-  #committed = 0;
   #closed = false;
 
   constructor(
@@ -60,23 +60,27 @@ export class EffectRunner {
         return { name, effect, priority, taken: new Map(), running: 0, claiming: false, claimMs: SHORTEST_CLAIM_MS };
       }),
     );
+    this.#times = new DueTimes(
+      replica,
+      "_eropsar_effects WHERE name = lane.value ->> 0 AND priority = lane.value ->> 1",
+      this.#lanes.map(({ name, priority }) => [name, priority]),
+    );
     this.#earlyClock = new EarlyClock(replica, (pending) =>
       longestWaitMs(effects[pending.name], pending, replica.config.deadlineMs),
     );
     replica.onClose(() => this.#close());
-    replica.on("committed", (position) => {
-      this.#committed = position;
-      this.#fillAll();
-    });
+    replica.on("committed", () => this.#fillAll());
     replica.on("incarnation", () => {
-      this.#committed = replica.state?.position() ?? 0;
-      this.#any = replica.state?.db.prepare("SELECT 1 FROM _eropsar_effects");
       this.#due = replica.state?.db
         .prepare<[string, number, number, number], string>(
           "SELECT key FROM _eropsar_effects WHERE name = ? AND priority = ? AND due_at <= ? ORDER BY due_at LIMIT ?",
         )
         .pluck();
     });
+  }
+
+  get #runsPerLane(): number {
+    return this.replica.service.module.workflows ? AWAITED_RUNS_PER_LANE : RUNS_PER_LANE;
   }
 
   /** Attempts that are cut short here are made again when their claims run out. */
@@ -88,20 +92,21 @@ export class EffectRunner {
 
   #poll(): void {
     this.#fillAll();
-    if (this.replica.coordinates) this.#earlyClock.step(this.#committed);
+    if (this.replica.coordinates) this.#earlyClock.step(this.#times.committed);
   }
 
   #fillAll(): void {
-    const any = this.replica.coordinates && this.replica.guard(() => this.#any?.get()) !== undefined;
-    for (const lane of this.#lanes) if (any || lane.taken.size > 0) this.#fill(lane);
+    for (const lane of this.#lanes) this.#fill(lane);
   }
 
   #fill(lane: Lane): void {
     const { name, priority, taken } = lane;
-    for (const [key, position] of taken) if (position <= this.#committed) taken.delete(key);
-    const room = (this.replica.service.module.workflows ? AWAITED_RUNS_PER_LANE : RUNS_PER_LANE) - lane.running;
+    for (const [key, position] of taken) if (position <= this.#times.committed) taken.delete(key);
+    const room = this.#runsPerLane - lane.running;
     if (this.#closed || lane.claiming || room === 0 || !this.replica.coordinates) return;
-    const due = this.replica.guard(() => this.#due?.all(name, priority, Date.now(), room + taken.size)) ?? [];
+    const now = Date.now();
+    if (!this.#times.isDue(this.#lanes.indexOf(lane), now)) return;
+    const due = this.replica.guard(() => this.#due?.all(name, priority, now, room + taken.size)) ?? [];
     const keys = due.filter((key) => !taken.has(key)).slice(0, room);
     if (keys.length > 0) void this.#claim(lane, keys);
   }
@@ -134,8 +139,8 @@ export class EffectRunner {
       (error) => this.#failed(lane, grant, describe(error), true),
     );
     lane.taken.set(grant.key, position);
-    lane.running--;
-    this.#fill(lane);
+    // Only a lane that was full can have due effects that nobody has looked at.
+    if (lane.running-- === this.#runsPerLane) this.#fill(lane);
   }
 
   /** Resolves to the result as JSON. */

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type Database from "better-sqlite3";
 import { decode } from "../base/codec.js";
+import { DueTimes } from "../driver/due-times.js";
 import type { Ordered } from "../driver/local-replica.js";
 import type { FeatureHost } from "../server/feature.js";
 import { Code, type Outcome } from "../wire/call.js";
@@ -10,7 +11,7 @@ import { CAPABILITY, stallCall } from "./system-methods.js";
 
 const POLL_MS = 25;
 /** Each has a request or two in the queue. */
-const MOVING_PER_PRIORITY = 64;
+const MOVING_PER_PRIORITY = 256;
 /** A long slice spreads the cost of a request, and a short one loses less when it is overtaken. */
 const SLICE_MS = { shortest: 3, first: 10, longest: 40 };
 const SLICE_FACTOR = 1.25;
@@ -29,26 +30,23 @@ export class Dispatcher {
   /** By priority, the ids that the committed state may wrongly show as due, with the position that puts that right. */
   readonly #taken = new Map(PRIORITIES.map((priority) => [priority, new Map<number, number>()]));
   readonly #checkAt = new Map<Timetable, number>();
+  readonly #times: DueTimes;
   #due: Database.Statement<[number, number, number], Due> | undefined;
-  #committed = 0;
   #closed = false;
 
   constructor(
     private readonly replica: FeatureHost,
     timetables: readonly Timetable[],
   ) {
+    this.#times = new DueTimes(replica, "_eropsar_workflows WHERE priority = lane.value", PRIORITIES);
     for (const timetable of timetables) this.#checkAt.set(timetable, 0);
     const timer = setInterval(() => this.#poll(), POLL_MS).unref();
     replica.onClose(() => {
       this.#closed = true;
       clearInterval(timer);
     });
-    replica.on("committed", (position) => {
-      this.#committed = position;
-      this.#poll();
-    });
+    replica.on("committed", () => this.#poll());
     replica.on("incarnation", () => {
-      this.#committed = replica.state?.position() ?? 0;
       this.#due = replica.state?.db.prepare(`SELECT id, method FROM _eropsar_workflows
         WHERE priority = ? AND due_at <= ? ORDER BY due_at LIMIT ?`);
     });
@@ -65,10 +63,11 @@ export class Dispatcher {
     for (const [priority, taken] of this.#taken) {
       let room = MOVING_PER_PRIORITY;
       for (const [id, position] of taken) {
-        if (position <= this.#committed) taken.delete(id);
+        if (position <= this.#times.committed) taken.delete(id);
         else if (position === Number.POSITIVE_INFINITY) room--;
       }
-      const due = room > 0 ? replica.guard(() => this.#due?.all(priority, now, room + taken.size)) : undefined;
+      if (room === 0 || !this.#times.isDue(PRIORITIES.indexOf(priority), now)) continue;
+      const due = replica.guard(() => this.#due?.all(priority, now, room + taken.size));
       for (const row of due?.filter(({ id }) => !taken.has(id)).slice(0, room) ?? []) {
         taken.set(row.id, Number.POSITIVE_INFINITY);
         void this.#move(row, priority).then((position) => taken.set(row.id, position));

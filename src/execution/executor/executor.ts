@@ -64,8 +64,8 @@ interface Started {
 const COMMIT_EVERY_MS = 100;
 /** A busy executor commits less often, since each commit writes the same hot pages again. */
 const COMMIT_DELAY_MS_PER_JOB = 0.5;
-/** While the replica waits for commits, a busy executor makes one this often. */
-const WANTED_COMMIT_EVERY_MS = 10;
+/** While the replica waits for commits, a busy executor makes one this often. Each costs it a wait for a decision. */
+const WANTED_COMMIT_EVERY_MS = 50;
 const MAX_UNCOMMITTED = 5000;
 /** SQLite slows down sharply past about a thousand open savepoints. */
 const MAX_CHECKPOINTS = 1000;
@@ -243,7 +243,10 @@ export class Executor {
       if (this.#differs()) return;
       // Savepoints cannot be released or committed in part, so speculation pauses until all of it is stable.
       if (this.#lep <= this.#stable) this.#settle();
-      else if (wantsCommit || this.#started.length >= MAX_CHECKPOINTS) return;
+      else if (wantsCommit || this.#started.length >= MAX_CHECKPOINTS) {
+        this.host.report({ type: "paused", position: this.#lep });
+        return;
+      }
       if (wantsCommit && this.#awaitsDigest) return;
       if (wantsCommit) this.#commit();
       const clean = this.#lep === this.#committed;

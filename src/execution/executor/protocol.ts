@@ -64,6 +64,8 @@ export type Report =
   /** A request that was undone has its turn again. */
   | { readonly type: "rerun"; readonly serial: number; readonly priority: number; readonly how: Rerun }
   | { readonly type: "committed"; readonly position: number }
+  /** It would commit now, and can do nothing until it hears that `position` is stable. */
+  | { readonly type: "paused"; readonly position: number }
   /** Said once of each method. */
   | { readonly type: "usedNetwork"; readonly method: string }
   /** Under `eropsar dev`, two runs of one call had different results. Said once of each method. */

@@ -38,6 +38,7 @@ export const WRITER: Protocol<Command, WriterReport> = {
     executed: { version: uint, position: uint, reply: bytes, writes: uint, runMicros: uint, log: optional(list(text)) },
     rerun: { serial: uint, priority: uint, how: oneOf("resumed", "repeated") },
     committed: { position: uint },
+    paused: { position: uint },
     usedNetwork: { method: text },
     unrepeatable: { method: text },
     digestDue: { position: uint },
