@@ -21,6 +21,8 @@ interface ExecutionOptions extends LoopSettings {
 export interface Execution extends ExecutorLink, Readers {
   /** For long reads that run elsewhere. */
   readonly walGate: WalGate;
+  /** Takes a step towards answering a first read without delay, and holds up no call for it. */
+  prepareReads(): void;
   /** Writes a self-contained copy of a commit at or after the last one reported. Replaces `toFile`. */
   snapshot(toFile: string): Promise<{ position: number }>;
   /** Drops what is not committed. No report follows. */
@@ -74,6 +76,9 @@ export async function startExecution(options: ExecutionOptions): Promise<Executi
     read: (call, circumstances, done) =>
       (readers.isLong(call.method) ? longReaders : readers).read(call, circumstances, done),
     walGate,
+    prepareReads() {
+      if (!readers.isPrepared && spare?.prepare(true)) readers.prepare();
+    },
     async snapshot(toFile) {
       const { position } = await scanner.run({ type: "snapshot", file: stateFile, toFile });
       return { position };

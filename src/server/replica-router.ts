@@ -39,6 +39,9 @@ export type Follower = (first: Reply, name: RequestName, timeoutMs: number, answ
 /** With no deadline of the caller's, how long past ours we wait for the decision that says the request is removed. */
 const REMOVAL_GRACE_MS = 1000;
 const MAX_MARGIN_MS = 100;
+/** A replica that serves reads says so, because its callers would go to its peers if it failed. */
+const READS_CHANNEL = "reads";
+const TELL_OF_READS_MS = 500;
 
 /** The entry replica's part in a call: stamp priority and deadline, then admit it to History or to the read path. */
 export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router {
@@ -50,6 +53,7 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
   readonly #followers = new Map<string, Follower>();
   #policy: RouterHooks["urgencyOf"];
   #reads = 0;
+  #tellOfReadsAt = 0;
 
   constructor(private readonly replica: LocalReplica) {
     super();
@@ -57,6 +61,9 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
     const { config, service } = replica;
     // A read runs on one replica, so it cannot be voted on.
     this.#readOnly = new Set(service.methods.filter((m) => m.readOnly && !config.voting).map((m) => m.path));
+    replica.on("extension", (_from, channel) => {
+      if (channel === READS_CHANNEL) replica.incarnation?.execution?.prepareReads();
+    });
   }
 
   use({ refusalOf, urgencyOf, readers, followers = {} }: RouterHooks): void {
@@ -86,6 +93,10 @@ export class ReplicaRouter extends EventEmitter<RouterEvents> implements Router 
     }
     const { timeoutMs, graceMs } = this.#budget(admission.timeoutMs);
     if (this.#readOnly.has(admission.call.method) && this.#upgrades.settled && incarnation.driver.session.open) {
+      if (startedAt >= this.#tellOfReadsAt && !(admission.call.method in this.#readers)) {
+        this.#tellOfReadsAt = startedAt + TELL_OF_READS_MS;
+        this.replica.tell(READS_CHANNEL, Buffer.alloc(0));
+      }
       return this.#read(incarnation, admission, urgency.priority, timeoutMs + graceMs, finish);
     }
     const options = { graceMs, await: this.replica.config.voting ? "majority" : "reply" } as const;

@@ -7,6 +7,8 @@ import { READER, type ReadCommand, ReadLoop, type ReadReport } from "./read-loop
 
 /** A ReadLoop, wherever it lives. */
 export interface Lane {
+  /** Its process has loaded the service. Commands wait until then. */
+  readonly isOpen: boolean;
   /** Commands of one turn of the event loop travel together. Never answers before it returns. */
   send(command: ReadCommand): void;
   /** The id of the read in progress. */
@@ -43,6 +45,7 @@ export function inThreadLane(loaded: LoadedModule, stateFile: string, events: La
     });
   };
   return {
+    isOpen: true,
     send(command) {
       commands.push(command);
       wake();
@@ -85,6 +88,9 @@ export function isolatedLane(spare: Spare, stateFile: string, events: LaneEvents
   });
   supervisor.opened.catch((error) => closed || events.ended({ how: "fault", error }));
   return {
+    get isOpen() {
+      return supervisor.process.settled;
+    },
     send: (command) => commands.push(command) === 1 && process.nextTick(() => supervisor.send(commands.splice(0))),
     running: () => supervisor.running?.place,
     close() {

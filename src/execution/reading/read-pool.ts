@@ -50,6 +50,15 @@ export class ReadPool implements Readers {
     return () => this.#withdraw(read);
   }
 
+  /** Starts the lane for quick reads before the first one comes. */
+  prepare(): void {
+    if (!this.#closed) this.#laneOf(this.#quick);
+  }
+
+  get isPrepared(): boolean {
+    return this.#quick.lane !== undefined;
+  }
+
   isLong(method: string): boolean {
     return this.#slotFor(method) === this.#long;
   }
@@ -75,12 +84,16 @@ export class ReadPool implements Readers {
       this.#turnAway(read);
       return;
     }
+    this.#laneOf(slot).send(read);
+    this.#watch ??= setInterval(() => this.#watchQuickLane(), WATCH_MS).unref();
+  }
+
+  #laneOf(slot: Slot): Lane {
     slot.lane ??= this.startLane({
       answer: (id, result, elapsedMs) => this.#answer(slot, id, result, elapsedMs),
       ended: (ending) => this.#laneEnded(slot, ending),
     });
-    slot.lane.send(read);
-    this.#watch ??= setInterval(() => this.#watchQuickLane(), WATCH_MS).unref();
+    return slot.lane;
   }
 
   #turnAway({ id, slot }: Pending): void {
@@ -117,6 +130,8 @@ export class ReadPool implements Readers {
     if (slow === undefined || (quick.reads.size === 1 && long.reads.size > 0)) return;
     const others = readsIn(quick).filter((read) => read !== slow);
     if (this.#watches < PATIENT_WATCHES && others.every(({ call }) => call.method === slow.call.method)) return;
+    // The slow read may well end before a new process has loaded the service.
+    if (others.length > 0 && !this.#laneOf(long).isOpen) return;
     if (!this.#typicalMs.has(slow.call.method)) this.#typicalMs.set(slow.call.method, WATCH_MS);
     if (long.reads.size > 0) {
       this.#move(slow, long);
