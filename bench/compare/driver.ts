@@ -1,10 +1,17 @@
 import { availableParallelism } from "node:os";
-import { build } from "hdr-histogram-js";
 import { cpuMicrosOf } from "./systems/system.js";
 
 const SILENCE_MS = 30_000;
 const SETTLE_SHARE = 0.15;
 const BUSY = 0.85;
+
+export type Figures = Record<string, number>;
+
+export function latenciesOf(micros: number[]): Figures {
+  const sorted = Float64Array.from(micros).sort();
+  const msAt = (share: number): number => sorted[Math.ceil(sorted.length * share) - 1] / 1000;
+  return { p50Ms: msAt(0.5), p99Ms: msAt(0.99) };
+}
 
 /**
  * A closed loop: each caller makes its next call when the last is answered, for as long as `more(started)` holds.
@@ -56,7 +63,7 @@ export function warmUp(send, seconds, callers = 64) {
 
 /** Lets the loop settle, then measures it for at least `seconds`. */
 export async function measure(system, send, callers, seconds) {
-  const micros = build({ numberOfSignificantValueDigits: 3 });
+  const micros = [];
   const edges = [];
   let due = { at: performance.now() + Math.min(seconds * SETTLE_SHARE, 1) * 1000, started: 2 * callers };
   // Replies come in waves, so the window opens and closes on a reply, and holds at least two of each caller's.
@@ -67,15 +74,14 @@ export async function measure(system, send, callers, seconds) {
     }
     return edges.length < 2;
   };
-  const record = (startedAt, now) => edges.length === 1 && micros.recordValue(Math.round((now - startedAt) * 1000));
+  const record = (startedAt, now) => edges.length === 1 && micros.push((now - startedAt) * 1000);
   const { errors, firstError } = await drive(send, callers, more, record);
   if (errors > 0) console.error(`${system.name}: ${errors} calls failed, the first with: ${firstError}`);
   const spent = (key) => edges[1][key] - edges[0][key];
-  const calls = micros.totalCount;
+  const calls = micros.length;
   return {
     perSecond: (calls / spent("wall")) * 1e6,
-    p50Ms: micros.getValueAtPercentile(50) / 1000,
-    p99Ms: micros.getValueAtPercentile(99) / 1000,
+    ...latenciesOf(micros),
     serverMicros: spent("server") / calls,
     driverMicros: spent("driver") / calls,
     driverThreadShare: spent("driverThread") / spent("wall"),

@@ -19,6 +19,10 @@ export function spreadOf(samples, key) {
   return figure(median(values)) + range;
 }
 
+const CLIENTS = { plain: "from Node", h2load: "h2load", interceptor: "interceptor", own: "its own driver" };
+
+export const labelOf = ({ system, client }): string => `${system}, ${CLIENTS[client]}`;
+
 export const errorsIn = (samples) => samples.reduce((sum, { errors }) => sum + errors, 0);
 
 export function having(samples, fields) {
@@ -29,12 +33,6 @@ export function having(samples, fields) {
 export function groupsOf(samples, ...keys) {
   const nameOf = (sample) => JSON.stringify(keys.map((key) => sample[key]));
   return [...new Set(samples.map(nameOf))].map((name) => samples.filter((sample) => nameOf(sample) === name));
-}
-
-/** The best median throughput over caller counts, or NaN of none. */
-export function bestOf(samples) {
-  const rates = groupsOf(samples, "callers").map((group) => medianOf(group, "perSecond"));
-  return rates.length > 0 ? Math.max(...rates) : Number.NaN;
 }
 
 /** Markdown, aligned so that it also reads well in a terminal. Each row maps headings to cells. */

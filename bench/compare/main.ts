@@ -1,3 +1,4 @@
+import { spawnSync } from "node:child_process";
 import { createRequire } from "node:module";
 import { availableParallelism, cpus, loadavg, release, totalmem } from "node:os";
 import { program } from "commander";
@@ -5,18 +6,22 @@ import { packagePath } from "../../src/base/package-path.js";
 import { addSetting, exitOnSignals, listOf, numberFrom, oneOf } from "../../test/support/arguments.js";
 import { writeDocs } from "./docs.js";
 import { errorsIn, figure, table } from "./figures.js";
+import { distance, distanceRows } from "./sections/distance.js";
 import { endurance, memoryRows, saturationRows } from "./sections/endurance.js";
 import { failover, failoverRows } from "./sections/failover.js";
+import { freshRows, quiet, start } from "./sections/fresh.js";
 import { groupSizes, replicaRows, stageRows } from "./sections/replicas.js";
 import { scale, scaleRows } from "./sections/scale.js";
 import { keyValue, shop, throughputRows } from "./sections/throughput.js";
-import { etcdVersion } from "./systems/etcd.js";
 import { judge, targetRows } from "./targets.js";
 
 /** Sections with the same `run` are measured together. */
 const SECTIONS = {
   puts: { title: "Synced 256-byte puts over 10,000 keys", run: keyValue, rows: throughputRows },
   reads: { title: "90% linearizable reads, 10% puts", run: keyValue, rows: throughputRows },
+  start: { title: "The first five seconds", run: start, rows: freshRows },
+  quiet: { title: "Twenty puts a second", run: quiet, rows: freshRows },
+  distance: { title: "Replicas far apart, simulated", run: distance, rows: distanceRows },
   shop: { title: "The shop", run: shop, rows: throughputRows },
   failover: { title: "Losing the coordinator", run: failover, rows: failoverRows },
   replicas: { title: "Five replicas against three", run: groupSizes, rows: replicaRows },
@@ -26,12 +31,14 @@ const SECTIONS = {
   saturation: { title: "Saturation with no faults", run: endurance, rows: saturationRows },
 };
 const NAMES = Object.keys(SECTIONS);
-const SYSTEMS = ["eropsar", "etcd", "bare"];
-const CLIENTS = ["plain", "interceptor"];
+const SYSTEMS = ["eropsar", "etcd", "bare", "dqlite"];
+const CLIENTS = ["h2load", "interceptor"];
 
 const options = program
   .name("npm run bench --")
-  .description("Compares eropsar with etcd and a bare grpc-js server. docs/design/performance.md has the method.")
+  .description(
+    "Compares eropsar with etcd, dqlite and a bare grpc-js server. docs/design/performance.md has the method.",
+  )
   .option("--only <sections>", NAMES.join(", "), listOf(oneOf(NAMES)), NAMES.slice(0, -1))
   .option("--systems <names>", "which to start", listOf(oneOf(SYSTEMS)), SYSTEMS)
   .option("--clients <kinds>", "how eropsar is called in puts, reads and shop", listOf(oneOf(CLIENTS)), CLIENTS)
@@ -48,11 +55,19 @@ const options = program
   .parse()
   .opts();
 
-const etcd = etcdVersion();
-const callsEtcd = options.only.some((name) => ["puts", "reads", "failover"].includes(name));
-if (etcd === undefined && callsEtcd && options.systems.includes("etcd")) {
-  program.error("etcd is not on the PATH: install Debian's etcd-server, or pass --systems eropsar,bare");
+/** What the program says of itself, if these sections need it. */
+function needed(sections: string[], command: string, flag: string, advice: string): string {
+  if (!options.only.some((name) => sections.includes(name))) return "";
+  const { error, stdout } = spawnSync(command, [flag], { encoding: "utf8" });
+  return error ? program.error(`${command} is not on the PATH: install Debian's ${advice}`) : stdout;
 }
+const peer = (name: string, sections: string[]): string[] => (options.systems.includes(name) ? sections : []);
+const withEtcd = peer("etcd", ["puts", "reads", "start", "quiet", "failover"]);
+const etcd = /Version: (\S+)/.exec(
+  needed(withEtcd, "etcd", "--version", "etcd-server, or leave it out of --systems"),
+)?.[1];
+needed(peer("dqlite", ["puts"]), "dqlite-benchmark", "--help", "go-dqlite, or leave dqlite out of --systems");
+needed(["puts", "reads", "start"], "h2load", "--version", "nghttp2-client");
 exitOnSignals();
 
 const versionOf = (name) => createRequire(import.meta.url)(`${name}/package.json`).version;

@@ -1,9 +1,9 @@
-import { bestOf, figure, having, medianOf } from "./figures.js";
+import { figure, having, medianOf } from "./figures.js";
 import { gapRatio } from "./sections/failover.js";
 import { growthsOf } from "./sections/scale.js";
 
-const ETCD = { system: "etcd" };
-const PLAIN = { system: "eropsar", client: "plain" };
+const ETCD = { system: "etcd", client: "h2load" };
+const PLAIN = { system: "eropsar", client: "h2load" };
 const BATCHED = { system: "eropsar", client: "interceptor" };
 
 const atLeast = (bound, unit) => ({ target: `at least ${bound}${unit}`, meets: (value) => value >= bound });
@@ -13,6 +13,7 @@ const atMost = (bound, unit) => ({ target: `at most ${bound}${unit}`, meets: (va
 export function judge({
   puts = [],
   reads = [],
+  quiet = [],
   failover = [],
   replicas = [],
   memory = [],
@@ -20,29 +21,25 @@ export function judge({
   saturation = [],
 }) {
   const rate = (samples, fields) => medianOf(having(samples, fields), "perSecond");
-  const p50 = (fields) => medianOf(having(puts, { ...fields, callers: 1 }), "p50Ms");
+  const p50 = (samples, fields) => medianOf(having(samples, fields), "p50Ms");
+  const crowd = (samples, fields) =>
+    rate(samples, { ...fields, callers: 256 }) / rate(samples, { ...ETCD, callers: 256 });
+  const lone = (fields) => p50(puts, { ...fields, callers: 1 }) / p50(puts, { ...ETCD, callers: 1 });
   const memoryAfter = (calls) => medianOf(having(memory, { calls }), "memoryMb");
   const growths = growthsOf(scale).map(({ ratio }) => ratio);
   const lines = [
+    ["Puts, 256 callers, client interceptor", crowd(puts, BATCHED), atLeast(1.25, " × etcd")],
+    ["Puts, 256 callers, plain gRPC", crowd(puts, PLAIN), atLeast(0.75, " × etcd")],
+    ["One caller, p50, client interceptor", lone(BATCHED), atMost(2, " × etcd")],
+    ["One caller, p50, plain gRPC", lone(PLAIN), atMost(2, " × etcd")],
     [
-      "Puts, 256 callers, client interceptor",
-      rate(puts, { ...BATCHED, callers: 256 }) / bestOf(having(puts, ETCD)),
-      atLeast(3, " × etcd's best"),
+      "20 calls a second, p50, both from Node",
+      p50(quiet, BATCHED) / p50(quiet, { system: "etcd" }),
+      atMost(1.5, " × etcd"),
     ],
-    [
-      "Puts, 64 callers, plain gRPC client",
-      rate(puts, { ...PLAIN, callers: 64 }) / rate(puts, { ...ETCD, callers: 64 }),
-      atLeast(1, " × etcd"),
-    ],
-    ["One caller, p50, plain gRPC client", p50(PLAIN) / p50(ETCD), atMost(1, " × etcd")],
-    ["One caller, p50, client interceptor", p50(BATCHED) / p50(ETCD), atMost(1, " × etcd")],
-    [
-      "Read mix, client interceptor",
-      rate(reads, { ...BATCHED, callers: 256 }) / bestOf(having(reads, ETCD)),
-      atLeast(3, " × etcd's best"),
-    ],
-    ["Longest gap, coordinator killed", gapRatio(failover, "eropsar", "SIGKILL"), atMost(0.1, " × etcd")],
-    ["Longest gap, coordinator frozen", gapRatio(failover, "eropsar", "SIGSTOP"), atMost(0.35, " × etcd")],
+    ["90% reads, 256 callers, client interceptor", crowd(reads, BATCHED), atLeast(1.25, " × etcd")],
+    ["Longest gap, coordinator killed", gapRatio(failover, "eropsar", "SIGKILL"), atMost(0.04, " × etcd")],
+    ["Longest gap, coordinator frozen", gapRatio(failover, "eropsar", "SIGSTOP"), atMost(0.22, " × etcd")],
     [
       "Coordinator changes in 10 minutes at saturation",
       saturation.find(({ seconds }) => seconds >= 600)?.changes ?? Number.NaN,

@@ -5,7 +5,7 @@ import { System } from "./system.js";
 
 export class Bare extends System {
   name = "bare";
-  clientKinds = ["plain"];
+  clientKinds = ["h2load"];
 
   async start() {
     const address = await freeAddress();

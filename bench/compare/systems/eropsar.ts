@@ -11,7 +11,7 @@ import { System } from "./system.js";
 
 export class Eropsar extends System {
   name = "eropsar";
-  clientKinds = ["plain", "interceptor"];
+  clientKinds = ["h2load", "interceptor"];
 
   constructor(service, { nodeArg, set }, size = 3) {
     super(service);
@@ -42,7 +42,7 @@ export class Eropsar extends System {
   }
 
   async client(kind) {
-    if (kind === "plain") return super.client(kind);
+    if (kind !== "interceptor") return super.client(kind);
     const interceptor = clientInterceptor();
     this.closables.push(interceptor);
     return this.connect(await this.leader(), { interceptors: [interceptor] });

@@ -1,4 +1,3 @@
-import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import { call, serviceClient } from "../../../test/support/cluster.js";
 import { freeAddress } from "../../../test/support/ports.js";
@@ -10,16 +9,10 @@ const Maintenance = serviceClient(beside("maintenance.proto"), "etcdserverpb.Mai
 const HEDGE_MS = 25;
 const MAX_OPEN_ATTEMPTS = 12;
 
-export function etcdVersion() {
-  try {
-    return /Version: (\S+)/.exec(execFileSync("etcd", ["--version"], { encoding: "utf8" }))[1];
-  } catch {
-    return undefined;
-  }
-}
-
 export class Etcd extends System {
-  clientKinds = ["plain"];
+  clientKinds = ["h2load", "plain"];
+  /** It has no compiler to warm up. */
+  warmUpShare = 0.2;
 
   /** Tuned, it has our default heartbeat and timeout. */
   constructor({ tuned = false } = {}) {

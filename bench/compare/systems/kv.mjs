@@ -1,9 +1,11 @@
 export default {
   proto: "./kv.proto",
-  migrations: ["CREATE TABLE kv (key BLOB PRIMARY KEY, value BLOB NOT NULL)"],
+  migrations: ["CREATE TABLE kv (key BLOB PRIMARY KEY, version INTEGER NOT NULL, value BLOB NOT NULL)"],
   services({ db }) {
-    const put = db.prepare("INSERT INTO kv VALUES (?, ?) ON CONFLICT DO UPDATE SET value = excluded.value");
-    const get = db.prepare("SELECT key, value FROM kv WHERE key = ?");
+    const put = db.prepare(
+      "INSERT INTO kv VALUES (?, 1, ?) ON CONFLICT DO UPDATE SET version = version + 1, value = excluded.value",
+    );
+    const get = db.prepare("SELECT key, version, value FROM kv WHERE key = ?");
     return {
       "etcdserverpb.KV": {
         Put({ request }, callback) {

@@ -12,10 +12,11 @@ const MICROS_PER_TICK = 10_000;
 const KEPT_LINES = 1000;
 const GRACE_MS = 10_000;
 
-/** User and system time of the process or thread whose folder in /proc this is. */
-export function cpuMicrosOf(path) {
+/** User and system time of the process or thread whose folder in /proc this is, or of its children that have ended. */
+export function cpuMicrosOf(path, whose: "own" | "children" = "own") {
   const fields = readFileSync(`/proc/${path}/stat`, "utf8").split(") ").at(-1).split(" ");
-  return (Number(fields[11]) + Number(fields[12])) * MICROS_PER_TICK;
+  const at = whose === "own" ? 11 : 13;
+  return (Number(fields[at]) + Number(fields[at + 1])) * MICROS_PER_TICK;
 }
 
 /** The processes of one system under test. A subclass adds `start()` and `leader()`. */
@@ -25,6 +26,7 @@ export class System {
   members = [];
   closables = [];
   stopSignal = "SIGKILL";
+  warmUpShare = 1;
 
   constructor(service) {
     this.service = service;
