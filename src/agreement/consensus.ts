@@ -7,9 +7,11 @@ import type { Accepted, Body, Echo, Message, Progress, Status, Stored } from "./
 import { Peers } from "./peers.js";
 import { type Outputs, resendMs, type Surroundings } from "./surroundings.js";
 
+type Proposed<Value> = Extract<Body<never, Value>, { type: "newEstimate" | "offer" }>;
+
 interface ConsensusOptions<Estimate, Value> {
   readonly agreement: Agreement<Estimate, Value>;
-  readonly around: Surroundings;
+  readonly around: Surroundings<Value>;
   readonly outputs: Outputs<Estimate, Value>;
   readonly stored: Stored<Value>;
   /** Names the group that this replica would found; only equal ones do so together. Empty for one that must join. */
@@ -24,7 +26,7 @@ interface ConsensusOptions<Estimate, Value> {
 export class Consensus<Estimate, Value> {
   readonly peers: Peers;
   readonly #agreement: Agreement<Estimate, Value>;
-  readonly #around: Surroundings;
+  readonly #around: Surroundings<Value>;
   readonly #out: Outputs<Estimate, Value>;
   readonly #election: Election;
   readonly #memory: Memory;
@@ -36,7 +38,7 @@ export class Consensus<Estimate, Value> {
   /** Only in a round that this run of the replica started: after a restart it no longer knows what it was told. */
   #coordinator: Coordinator<Estimate, Value> | undefined;
   /** A proposal that came before the decisions that lead up to it. */
-  #ahead: (Progress & { readonly from: string; readonly value: Value }) | undefined;
+  #ahead: (Progress & { readonly from: string; readonly body: Proposed<Value> }) | undefined;
   #unannounced = false;
   #retiring = false;
 
@@ -142,7 +144,7 @@ export class Consensus<Estimate, Value> {
     else if (body.type === "estimate") this.#coordinator?.estimated(from, body.estimate);
     else if (body.type === "collect" && this.voting) this.#send(from, { type: "promise", accepted: this.#accepted });
     else if (body.type === "promise") this.#coordinator?.promised(from, { decided, accepted: body.accepted });
-    else if (body.type === "newEstimate") this.#consider(from, message, body.value);
+    else if (body.type === "newEstimate" || body.type === "offer") this.#consider(from, message, body);
     else if (body.type === "vote") this.#count(from, body.instance, body.ack);
   }
 
@@ -215,9 +217,11 @@ export class Consensus<Estimate, Value> {
     const value = this.#fit ? coordinator.choose(roster, this.#decided, now) : undefined;
     if (value === undefined) return;
     const instance = this.#decided + 1;
+    const offered = this.#around.concernsOnlySelf?.(value) === true;
+    coordinator.proposal = { instance, value, offered, votes: new Map([[self, true]]), resendAt: now, repeats: 0 };
+    if (offered) this.#circulate(coordinator.proposal, now, "offer");
     this.#accept(value);
-    coordinator.proposal = { instance, value, votes: new Map([[self, true]]), resendAt: now, repeats: 0 };
-    this.#circulate(coordinator.proposal, now);
+    if (!offered) this.#circulate(coordinator.proposal, now);
     this.#unannounced = false;
     this.#count(self, instance, true);
   }
@@ -231,24 +235,24 @@ export class Consensus<Estimate, Value> {
     }
   }
 
-  #circulate(proposal: Proposal<Value>, now: number): void {
+  #circulate(proposal: Proposal<Value>, now: number, type: Proposed<Value>["type"] = "newEstimate"): void {
     const { voters, learners } = this.#around.roster();
     proposal.resendAt = now + resendMs(proposal.repeats++);
     for (const id of [...voters.map((voter) => voter.id), ...learners]) {
       // A suspected peer catches up when it returns; until then its link is not filled with what it cannot read.
-      if (!proposal.votes.has(id) && this.peers.live(id))
-        this.#send(id, { type: "newEstimate", value: proposal.value });
+      if (!proposal.votes.has(id) && this.peers.live(id)) this.#send(id, { type, value: proposal.value });
     }
   }
 
-  #consider(from: string, { round, decided }: Progress, value: Value): void {
+  #consider(from: string, { round, decided }: Progress, body: Proposed<Value>): void {
+    const { value } = body;
     if (decided < this.#decided) {
       this.#send(from, { type: "decision" });
       return;
     }
     if (this.#around.congested()) return;
     if (decided > this.#decided) {
-      this.#ahead = { from, round, decided, value };
+      this.#ahead = { from, round, decided, body };
       this.#catchUp.missed();
       return;
     }
@@ -259,7 +263,7 @@ export class Consensus<Estimate, Value> {
     if (!this.voting) return;
     this.#send(from, { type: "vote", instance: decided + 1, ack });
     // The coordinator's vote and ours are a majority of up to three, and then no DECISION message is needed.
-    if (ack && roster.majority <= 2) this.#decide(value);
+    if (ack && roster.majority <= 2 && body.type === "newEstimate") this.#decide(value);
   }
 
   #count(from: string, instance: number, ack: boolean): void {
@@ -270,7 +274,7 @@ export class Consensus<Estimate, Value> {
     const tally = coordinator.tally(roster);
     if (tally === "rejected") this.#coordinator = undefined;
     if (tally !== "decided") return;
-    this.#unannounced = roster.majority !== 2 || roster.learners.length > 0;
+    this.#unannounced = roster.majority !== 2 || roster.learners.length > 0 || coordinator.proposal.offered;
     this.#decide(coordinator.proposal.value);
   }
 
@@ -300,7 +304,7 @@ export class Consensus<Estimate, Value> {
     const ahead = this.#ahead;
     if (ahead === undefined || ahead.decided > this.#decided) return;
     this.#ahead = undefined;
-    this.#consider(ahead.from, ahead, ahead.value);
+    this.#consider(ahead.from, ahead, ahead.body);
   }
 
   #accept(value: Value): void {

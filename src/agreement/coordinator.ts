@@ -10,6 +10,8 @@ interface Promised<Value> {
 export interface Proposal<Value> {
   readonly instance: number;
   readonly value: Value;
+  /** It left without the coordinator's vote, so no follower decides it by itself. */
+  readonly offered: boolean;
   readonly votes: Map<string, boolean>;
   resendAt: number;
   repeats: number;

@@ -26,7 +26,9 @@ export type Body<Estimate, Value> =
   /** `decided` says it all. */
   | { readonly type: "decision" }
   | { readonly type: "fetch" }
-  | { readonly type: "decisions"; readonly first: number; readonly values: readonly Value[] };
+  | { readonly type: "decisions"; readonly first: number; readonly values: readonly Value[] }
+  /** A `newEstimate` that leaves while the coordinator is still storing it, and so is nobody's vote. */
+  | { readonly type: "offer"; readonly value: Value };
 
 export interface Message<Estimate, Value> extends Progress {
   readonly body: Body<Estimate, Value>;
@@ -84,6 +86,7 @@ export function messageCodec<Estimate, Value>(
     decision: {},
     fetch: {},
     decisions: { first: uint, values: list(value) },
+    offer: { value },
   });
   return struct<Message<Estimate, Value>>({ round: uint, decided: uint, body });
 }

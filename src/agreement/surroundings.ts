@@ -2,7 +2,7 @@ import type { Message, StoreRecord } from "./messages.js";
 import type { Roster } from "./roster.js";
 
 /** What consensus may ask of the replica around it. None of it does I/O. */
-export interface Surroundings {
+export interface Surroundings<Value = never> {
   readonly self: string;
   /** Must reflect a decision by the time `Outputs.decide` returns, and be the same object unless it changed. */
   roster(): Roster;
@@ -15,6 +15,8 @@ export interface Surroundings {
   congested(): boolean;
   /** True while the replica does its work too slowly to coordinate, and another could do better. */
   outpaced?(): boolean;
+  /** Whether only the coordinator is in a hurry to learn that this value is decided. */
+  concernsOnlySelf?(value: Value): boolean;
 }
 
 /** What consensus wants done. No output may take effect outside the replica before every earlier `store` is synced. */

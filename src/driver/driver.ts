@@ -419,7 +419,7 @@ export class Driver implements Context {
     this.outbox.whenDurable(() => this.host.observe({ type: "released", replies }));
   }
 
-  #surroundings(log: Log): Surroundings {
+  #surroundings(log: Log): Surroundings<Decision> {
     return {
       self: this.settings.self.id,
       roster: () => this.schedule.roster,
@@ -428,6 +428,7 @@ export class Driver implements Context {
       oldest: () => log.oldest,
       congested: () => this.#congested,
       outpaced: () => this.pace.outpaced,
+      concernsOnlySelf: (decision) => this.schedule.protocol2 && this.#sender.endsOwnLoneCall(decision),
     };
   }
 

@@ -16,6 +16,8 @@ export class MajorityFirst {
   /** The followers, by when they last helped a call on. */
   #helpers: string[] = [];
   #heldSince = 0;
+  /** The last proposal was an offer, whose outcome no follower waits for. */
+  #offered = false;
   dueAt = Number.POSITIVE_INFINITY;
 
   constructor(private readonly context: Context) {}
@@ -50,6 +52,18 @@ export class MajorityFirst {
     if (helps) this.#helpers = [from, ...this.#helpers.filter((id) => id !== from && schedule.roster.hasVoter(id))];
   }
 
+  /** It only makes a lone call stable, and that call entered here. */
+  endsOwnLoneCall({ first: { batches }, second }: Decision): boolean {
+    const { history } = this.context.schedule;
+    const isLone = batches.length === 0 && history.unstable.length === 1;
+    return (
+      isLone &&
+      typeof second !== "number" &&
+      second.gep === history.end &&
+      history.unstable[0]?.origin === this.context.settings.self.id
+    );
+  }
+
   step(now: number): void {
     if (now < this.dueAt) return;
     this.dueAt = Number.POSITIVE_INFINITY;
@@ -59,8 +73,10 @@ export class MajorityFirst {
   #mayWait(to: string, message: PeerMessage): boolean {
     if (message.type !== "consensus") return false;
     const { body } = message.message;
-    if (body.type === "decision") return this.#held.has(to);
-    if (body.type !== "newEstimate" || !this.#isLone(body.value)) return false;
+    if (body.type === "decision") return this.#offered || this.#held.has(to);
+    if (body.type !== "newEstimate" && body.type !== "offer") return false;
+    this.#offered = body.type === "offer";
+    if (!this.#isLone(body.value)) return false;
     const { consensus, schedule } = this.context;
     let needed = schedule.roster.majority - 1;
     for (const id of this.#helpers) {

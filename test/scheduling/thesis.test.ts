@@ -33,7 +33,7 @@ describe("in a group", () => {
     const world = readyWorld();
     const [p, , q] = world.replicas;
     const r = world.clients.write({ via: p, priority: 9, workMs: 50 });
-    world.run(10);
+    world.run(20);
     world.network.drops = (_from, to) => to === q;
     const urgent = world.clients.write({ via: p, priority: 1, workMs: 5 });
     world.run(100);

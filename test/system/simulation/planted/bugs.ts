@@ -70,6 +70,19 @@ export const BUGS = [
     wrong: "return true;",
   },
   {
+    name: "an offer is taken for its coordinator's vote",
+    file: "agreement/consensus.ts",
+    right: ` && body.type === "newEstimate") this.#decide(value)`,
+    wrong: ") this.#decide(value)",
+    test: "an offer that its coordinator loses",
+  },
+  {
+    name: "the executor hears of stability before the disk has it",
+    file: "driver/executor-feed.ts",
+    right: " && this.#stableSent <= this.#durableGep",
+    wrong: "",
+  },
+  {
     name: "two votes are taken for a majority",
     file: "agreement/consensus.ts",
     right: "ack && roster.majority <= 2",

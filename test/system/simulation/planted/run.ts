@@ -3,7 +3,12 @@ import { runSimulator } from "../bundle.js";
 import { BUGS, planting } from "./bugs.js";
 
 const MOST_SEEDS = "10000";
-const TESTS = ["test/agreement/consensus", "test/scheduling/thesis", "test/system/simulation/statuses"];
+const TESTS = [
+  "test/agreement/consensus",
+  "test/scheduling/thesis",
+  "test/system/simulation/statuses",
+  "test/system/simulation/lone-call",
+];
 
 async function caughtBySimulator(bug) {
   const { stdout } = await runSimulator(["--seeds", MOST_SEEDS], { edit: planting(bug), capture: true });
