@@ -63,8 +63,7 @@ interface Stall {
   readonly isCostly: boolean;
 }
 
-/** As after so many failures, which is about a minute. */
-const COSTLY_FAILURES = 6;
+const COSTLY_PAUSE_MS = 60_000;
 
 const stallCodec = struct<Stall>({ id: uint, problem: text, isCostly: bool });
 /** For a request of a workflow that the group has removed or failed, and that therefore could not say so itself. */
@@ -74,7 +73,7 @@ const stall: SystemMethod = (message, state, { time }) => {
   const { id, problem, isCostly } = decode(stallCodec, message);
   const row = rowOf(state.writable(), id);
   if (row === undefined) return success();
-  markStuck(state, { ...row, failures: Math.max(row.failures, isCostly ? COSTLY_FAILURES : 0) }, problem, time);
+  markStuck(state, row, problem, time, isCostly ? COSTLY_PAUSE_MS : 0);
   return success();
 };
 

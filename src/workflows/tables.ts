@@ -164,8 +164,14 @@ export function makeDue(state: WriteConnection, id: number): void {
   state.wantsCommit = true;
 }
 
-export function markStuck(state: WriteConnection, row: WorkflowRow, problem: string, now: number): void {
-  const dueAt = now + Math.min(1000 * 2 ** Math.min(row.failures, 20), LONGEST_PAUSE_MS);
+export function markStuck(
+  state: WriteConnection,
+  row: WorkflowRow,
+  problem: string,
+  now: number,
+  leastPauseMs = 0,
+): void {
+  const dueAt = now + Math.min(Math.max(1000 * 2 ** Math.min(row.failures, 20), leastPauseMs), LONGEST_PAUSE_MS);
   state
     .statement("UPDATE _eropsar_workflows SET state = 'stuck', due_at = ?, failures = ?, detail = ? WHERE id = ?")
     .run(dueAt, row.failures + 1, problem, row.id);

@@ -6,7 +6,7 @@ beforeEach(() => void vi.useFakeTimers());
 afterEach(() => void vi.useRealTimers());
 
 /** A pool whose lanes answer only when they are told to, and each run the oldest read that they have. */
-function fakePool() {
+function fakePool({ opens = () => true } = {}) {
   const lanes = [];
   const pool = new ReadPool((events) => {
     const reads = new Map();
@@ -14,8 +14,11 @@ function fakePool() {
       for (const id of reads.keys()) events.answer(id, success(), 0.1);
       reads.clear();
     };
-    lanes.push({ reads, finish });
+    const number = lanes.push({ reads, finish });
     return {
+      get isOpen() {
+        return opens(number);
+      },
       send: ({ type, id, call }) => (type === "read" ? reads.set(id, call.method) : reads.delete(id)),
       running: () => reads.keys().next().value,
     };
@@ -28,6 +31,17 @@ test("a read that holds its lane soon lets other methods by", () => {
   const { read, held } = fakePool();
   read("Report", "Get");
   vi.advanceTimersByTime(45);
+  expect(held()).toEqual([["Report"], ["Get"]]);
+});
+
+test("reads stay behind a slow one until the other lane's process has loaded the service", () => {
+  let loaded = false;
+  const { read, held } = fakePool({ opens: (lane) => lane === 1 || loaded });
+  read("Report", "Get");
+  vi.advanceTimersByTime(200);
+  expect(held()).toEqual([["Report", "Get"], []]);
+  loaded = true;
+  vi.advanceTimersByTime(25);
   expect(held()).toEqual([["Report"], ["Get"]]);
 });
 

@@ -9,6 +9,7 @@ const NEEDS = [
   },
   { what: "protoc", probe: "command -v protoc", tests: ["client/generated", "load/any-server"] },
   { what: "promtool", probe: "command -v promtool", tests: ["telemetry/telemetry"] },
+  { what: "h2load", probe: "command -v h2load", tests: ["system/benchmark"] },
   { what: "openssl", probe: "command -v openssl", tests: ["server/identity"] },
   { what: "systemd-analyze", probe: "command -v systemd-analyze", tests: ["system/deploy/deploy"] },
   {

@@ -35,7 +35,10 @@ export class Dqlite extends System {
   /** Of the inserts that began once all three nodes had votes. Afterwards the other two must hold every row. */
   async figures(): Promise<Figures> {
     const [driver, ...others] = this.members;
-    await until("dqlite has three voters", async () => (await shell([driver], ".cluster")).match(/voter/g)?.length === 3);
+    await until(
+      "dqlite has three voters",
+      async () => (await shell([driver], ".cluster")).match(/voter/g)?.length === 3,
+    );
     const fromMs = Date.now();
     await until("dqlite's benchmark ends", () => driver.child.exitCode !== null, this.#seconds * 1000 + 60_000);
     const results = join(this.folder, driver.address, "results");
