@@ -10,8 +10,8 @@ import { dueOf, type Timetable } from "./schedules.js";
 import { CAPABILITY, stallCall } from "./system-methods.js";
 
 const POLL_MS = 25;
-/** Each has a request or two in the queue. */
-const MOVING_PER_PRIORITY = 256;
+/** Of `queue.requests`, at each priority. Each has a request or two in the queue, where callers need room too. */
+const MOVING_SHARE = 1 / 8;
 /** A long slice spreads the cost of a request, and a short one loses less when it is overtaken. */
 const SLICE_MS = { shortest: 3, first: 10, longest: 40 };
 const SLICE_FACTOR = 1.25;
@@ -61,7 +61,7 @@ export class Dispatcher {
     if (!this.#active || !replica.router.view().ready || !replica.router.admits(CAPABILITY)) return;
     const now = Date.now();
     for (const [priority, taken] of this.#taken) {
-      let room = MOVING_PER_PRIORITY;
+      let room = Math.ceil(replica.config.queue.requests * MOVING_SHARE);
       for (const [id, position] of taken) {
         if (position <= this.#times.committed) taken.delete(id);
         else if (position === Number.POSITIVE_INFINITY) room--;
