@@ -1,4 +1,4 @@
-import type { Decision } from "../scheduling/decision.js";
+import { type Decision, isFromCaller, type Submission } from "../scheduling/decision.js";
 import type { PeerMessage } from "./peer-message.js";
 import type { Context } from "./ports.js";
 
@@ -53,15 +53,12 @@ export class MajorityFirst {
   }
 
   /** It only makes a lone call stable, and that call entered here. */
-  endsOwnLoneCall({ first: { batches }, second }: Decision): boolean {
-    const { history } = this.context.schedule;
-    const isLone = batches.length === 0 && history.unstable.length === 1;
-    return (
-      isLone &&
-      typeof second !== "number" &&
-      second.gep === history.end &&
-      history.unstable[0]?.origin === this.context.settings.self.id
-    );
+  endsOwnLoneCall(decision: Decision): boolean {
+    const { schedule, settings } = this.context;
+    const { unstable, end } = schedule.history;
+    const { second } = decision;
+    if (typeof second === "number" || second.gep !== end) return false;
+    return unstable[0]?.origin === settings.self.id && this.#isLone(decision);
   }
 
   step(now: number): void {
@@ -86,13 +83,12 @@ export class MajorityFirst {
     return needed === 0;
   }
 
+  /** Requests of our own, such as a change of priorities or a join, concern every replica. */
   #isLone({ first: { batches } }: Decision): boolean {
-    let requests = this.context.schedule.history.unstable.length;
-    for (const { submissions } of batches) {
-      requests += submissions.length;
-      if (submissions[0]?.type !== "request") return false;
-    }
-    return requests === 1;
+    const { unstable } = this.context.schedule.history;
+    const only: Submission | undefined = unstable[0]?.request ?? batches[0]?.submissions[0];
+    const count = batches.reduce((sum, { submissions }) => sum + submissions.length, unstable.length);
+    return count === 1 && only?.type === "request" && isFromCaller(only);
   }
 
   #release(to: string, held: readonly PeerMessage[]): void {

@@ -157,8 +157,13 @@ describe("three isolated replicas in different zones and languages", () => {
     expect((await cluster.verify()).equal).toBe(true);
   });
 
-  test("say which method they had to stop", () => {
-    expect(cluster.log("a")).toContain("stopped /lab.Lab/Run by force in the midst of a SQL statement");
+  test("say which method they had to stop", async () => {
+    // On a slow machine the deadline may pass before the statement begins, and then nothing has to be stopped.
+    await until("a has stopped a statement", async () => {
+      if (cluster.log("a").includes("stopped /lab.Lab/Run by force in the midst of a SQL statement")) return true;
+      await run(`({ db }) => db.exec("${ENDLESS}")`, { timeoutMs: 3000 });
+    });
+    expect((await cluster.verify()).equal).toBe(true);
   });
 
   test("tell a caller who was overtaken how its request fared, and what to do if it ran out of time", async () => {

@@ -268,10 +268,12 @@ test("three processes print one sequence under total and under atomic, and survi
 
   // Nobody was left in this group to notice. The client passes over the dead replica, and the name is free again.
   const back = await via(ids).join("lonely", "only");
-  expect((await back[Symbol.asyncIterator]().next()).value).toEqual({ type: "view", id: 3, members: ["only"] });
+  const events = back[Symbol.asyncIterator]();
+  expect((await events.next()).value).toEqual({ type: "view", id: 3, members: ["only"] });
   cluster.start(victim);
   await cluster.ready();
   const heard = listen(await via([victim]).join("lonely", "returned"));
+  expect((await events.next()).value).toMatchObject({ type: "view", members: ["only", "returned"] });
   await back.send("welcome back");
   await until("the restarted replica delivers", () => heard.texts.length === 1);
   expect(await cluster.verify()).toMatchObject({ equal: true });
