@@ -45,7 +45,12 @@ const options = program
   .option("--callers <counts>", "caller counts in puts, reads and shop", listOf(numberFrom(1, 1000)))
   .option("--runs <count>", "how often each figure is taken", numberFrom(1, 100), 3)
   .option("--seconds <time>", "the length of one measurement", numberFrom(0.1, 3600), 3)
-  .option("--warmup <seconds>", "load before the first measurement of each kind", numberFrom(0, 600), 15)
+  .option(
+    "--warmup <seconds>",
+    "load before the first measurement of each kind; etcd gets a fifth",
+    numberFrom(0, 600),
+    15,
+  )
   .option("--calls <count>", "the length of the memory section", numberFrom(2e5, 1e9), 1e6)
   .option("--minutes <time>", "the length of the saturation section", numberFrom(0.01, 1440), 10)
   .option("--node-arg <arg>", "for the replicas, such as --node-arg=--cpu-prof", (arg, args) => [...args, arg], [])
@@ -89,12 +94,14 @@ function record(section, sample) {
 for (const run of new Set(options.only.map((name) => SECTIONS[name].run))) await run(options, record);
 
 const measured = NAMES.filter((name) => name in samples);
+if (measured.length === 0) program.error("None of these --systems takes part in these sections.");
 const tables = Object.fromEntries(measured.map((name) => [name, SECTIONS[name].rows(samples[name])]));
 const targets = judge(samples);
 if (options.json) console.log(JSON.stringify({ version: 1, provenance, samples, targets }, null, 2));
 else {
   for (const name of measured) console.log(`\n${SECTIONS[name].title}\n\n${table(tables[name])}`);
-  console.log(`\n${provenance}\n\n${table(targetRows(targets))}`);
+  const judged = targets.filter(({ verdict }) => verdict !== "not run");
+  console.log(`\n${provenance}${judged.length > 0 ? `\n\n${table(targetRows(judged))}` : ""}`);
 }
 if (options.writeDocs) writeDocs(packagePath("docs/design/performance.md"), tables, targetRows(targets), provenance);
 if (errorsIn(Object.values(samples).flat()) > 0) program.error("Some calls failed or got a wrong reply.");

@@ -1,7 +1,7 @@
 import { call } from "../../../test/support/cluster.js";
 import { sleep } from "../../../test/support/wait.js";
 import { drive, type Figures, latenciesOf } from "../driver.js";
-import { figure, groupsOf, having, labelOf, medianOf, spreadOf } from "../figures.js";
+import { errorsIn, figure, groupsOf, having, labelOf, medianOf, spreadOf } from "../figures.js";
 import { measureNatively } from "../h2load.js";
 import { Eropsar } from "../systems/eropsar.js";
 import { Etcd } from "../systems/etcd.js";
@@ -37,9 +37,13 @@ async function firstSeconds(system: System, kind: string): Promise<Figures> {
   keys.stamps.length = KEY_COUNT;
   const micros: number[] = [];
   const endAt = performance.now() + FIRST.seconds * 1000;
-  const answered = (startedAt: number, now: number) => now < endAt && micros.push((now - startedAt) * 1000);
+  let inTime = 0;
+  const answered = (startedAt: number, now: number): void => {
+    micros.push((now - startedAt) * 1000);
+    if (now < endAt) inTime++;
+  };
   const { errors } = await drive(keys.mix(client), FIRST.callers, () => performance.now() < endAt, answered);
-  return { perSecond: micros.length / FIRST.seconds, ...latenciesOf(micros), errors };
+  return { perSecond: inTime / FIRST.seconds, ...latenciesOf(micros), errors };
 }
 
 async function quietCalls(system: System, kind: string): Promise<Figures> {
@@ -59,7 +63,7 @@ const INTERCEPTOR = ["eropsar", "interceptor"] as const;
 export const start = onFreshGroups("start", [INTERCEPTOR, ["eropsar", "h2load"], ["etcd", "h2load"]], firstSeconds);
 export const quiet = onFreshGroups("quiet", [INTERCEPTOR, ["eropsar", "plain"], ["etcd", "plain"]], quietCalls);
 
-export function freshRows(samples: Figures[]): Record<string, string>[] {
+export function freshRows(samples: Figures[]): Record<string, string | number>[] {
   const etcd = having(samples, { system: "etcd" });
   return groupsOf(samples, "system", "client").map((group) => ({
     System: labelOf(group[0]),
@@ -69,5 +73,6 @@ export function freshRows(samples: Figures[]): Record<string, string>[] {
     "Rate, p50 × etcd": ["perSecond", "p50Ms"]
       .map((key) => figure(medianOf(group, key) / medianOf(etcd, key)))
       .join(", "),
+    Errors: errorsIn(group),
   }));
 }

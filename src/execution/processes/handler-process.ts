@@ -5,7 +5,7 @@ import { messageOf } from "../../base/errors.js";
 import { packagePath } from "../../base/package-path.js";
 import { killGroup } from "../../base/process-group.js";
 import type { LoadedModule } from "../../service/read-module.js";
-import { hurrySession } from "./niceness.js";
+import { hurrySession, RETRY_MS } from "./niceness.js";
 import { Fd, FrameReader, framed, type Notice, noticeCodec, type Stop, stopCodec, Tag } from "./outlet.js";
 import type { Launch, Source } from "./process-main.js";
 
@@ -40,11 +40,12 @@ export class HandlerProcess {
   readonly #frames = new FrameReader();
   #cause: string | undefined;
   #exited = false;
+  #hurrying: NodeJS.Timeout | undefined;
 
   constructor(
     readonly source: Source,
     private readonly onSettled: () => void = () => {},
-    atLeisure = false,
+    private readonly atLeisure = false,
   ) {
     const { preloads, others } = splitFlags(process.execArgv);
     const nodeOptions = process.env.NODE_OPTIONS;
@@ -67,7 +68,11 @@ export class HandlerProcess {
 
   /** On a busy machine, one that loads at leisure would keep a call waiting for a long time. */
   hurry(): void {
-    if (!this.settled && this.#child.pid !== undefined) hurrySession(this.#child.pid);
+    const { pid } = this.#child;
+    if (this.settled || !this.atLeisure || pid === undefined || this.#hurrying !== undefined) return;
+    hurrySession(pid);
+    // It lowers itself only once it runs, and Linux may turn a change down.
+    this.#hurrying = setInterval(() => hurrySession(pid), RETRY_MS).unref();
   }
 
   send(payload: Uint8Array): void {
@@ -118,6 +123,7 @@ export class HandlerProcess {
   #settle(): void {
     if (this.settled) return;
     this.settled = true;
+    clearInterval(this.#hurrying);
     queueMicrotask(this.onSettled);
   }
 
@@ -129,6 +135,7 @@ export class HandlerProcess {
       this.#child.once("exit", (code, signal) => resolve(signal ?? `exit code ${code}`));
     });
     this.#exited = true;
+    clearInterval(this.#hurrying);
     if (this.#child.pid !== undefined) killGroup(this.#child.pid);
     const impatience = setTimeout(() => output?.destroy(), DRAIN_TIMEOUT_MS);
     await drained;

@@ -6,7 +6,7 @@ export const Niceness = { writer: 3, longWork: 7, spare: 12 } as const;
 
 const NICEST = 19;
 /** Without privileges, Linux takes one such write in 100 ms from the whole machine. */
-const RETRY_MS = 110;
+export const RETRY_MS = 110;
 const TRIES = 20;
 let lowered = false;
 let retry: NodeJS.Timeout | undefined;

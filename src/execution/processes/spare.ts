@@ -28,6 +28,7 @@ export class Spare {
       },
       atLeisure,
     );
+    if (!atLeisure) this.#process.hurry();
     return this.#process.settled;
   }
 
