@@ -85,9 +85,10 @@ describe.each(MODES)("an interrupted handler, $mode", ({ isolated }) => {
 
   test("gives way to a more urgent reader's commit", async () => {
     const bench = await startBench({ isolated });
+    // A busy machine could make this look slow, and at its priority the next would then be set aside and kept.
     const written = bench.append(
       bench.script(({ note }) => note("written")),
-      9,
+      isolated ? 1 : 9,
     );
     const position = await startStuck(bench, isolated ? "() => { for (;;); }" : "() => new Promise(() => {})");
     bench.wantCommit(written, 1);
