@@ -72,6 +72,7 @@ test("on SIGTERM the coordinator hands over and ends with code 0, and no call fa
   await sleep(100);
   await writers.stop();
   expect(writers.failures).toEqual([]);
-  const heir = await cluster.coordinator(cluster.ids.filter((id) => id !== coordinator));
-  expect(cluster.log(coordinator)).toContain(`"coordinator":"${heir}"`);
+  // The heir that it saw need not be the last: the next candidate waits only 100 ms for its turn.
+  const heirs = [...cluster.log(coordinator).matchAll(/"coordinator":"(\w+)"/g)].map(([, id]) => id);
+  expect(cluster.ids.filter((id) => id !== coordinator)).toContain(heirs.at(-1));
 });
