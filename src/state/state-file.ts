@@ -131,10 +131,16 @@ function quickCheck(native: Database.Database, argument: string): string | undef
 }
 
 function walkPages(native: Database.Database, table: string): string {
-  const damaged = native.prepare<[string], number>(`
-    SELECT pageno FROM sqlite_schema AS object JOIN dbstat USING (name) WHERE tbl_name = ? AND pagetype = 'corrupted'`);
-  const page = damaged.pluck().get(table);
-  return page === undefined ? "ok" : `page ${page} of ${table} is damaged`;
+  // Under a name of ours, since a table of the service can take its own.
+  native.exec("CREATE VIRTUAL TABLE temp._eropsar_pages USING dbstat(main)");
+  try {
+    const damaged = native.prepare<[string], number>(`SELECT pageno FROM main.sqlite_schema AS object
+      JOIN _eropsar_pages USING (name) WHERE tbl_name = ? AND pagetype = 'corrupted'`);
+    const page = damaged.pluck().get(table);
+    return page === undefined ? "ok" : `page ${page} of ${table} is damaged`;
+  } finally {
+    native.exec("DROP TABLE temp._eropsar_pages");
+  }
 }
 
 /** Without what Git and editors change by themselves: line ends, a byte-order mark, and space at the end. */

@@ -131,11 +131,16 @@ test.each([
     "CREATE VIRTUAL TABLE words USING fts4(body, content=''); INSERT INTO words (docid, body) VALUES (1, 'a')",
   ],
   ["a column that only the service can compute", "ALTER TABLE page ADD size INTEGER AS (own(body)) NOT NULL"],
+  [
+    "such a column and a table named dbstat",
+    "ALTER TABLE page ADD size AS (own(body)) NOT NULL; CREATE TABLE dbstat (x)",
+  ],
 ])("damage is still found beside %s", async (_, sql) => {
   const stateFile = await closedState("CREATE TABLE page (body)");
   const native = new Database(stateFile).function("own", { deterministic: true }, (_body) => 1);
   native.exec(`${sql}; INSERT INTO page VALUES (zeroblob(3000)), (zeroblob(3000))`);
-  const leaf = native.prepare("SELECT max(pageno) FROM dbstat WHERE name = 'page'").pluck().get();
+  native.exec("CREATE VIRTUAL TABLE temp.pages USING dbstat(main)");
+  const leaf = native.prepare("SELECT max(pageno) FROM pages WHERE name = 'page'").pluck().get();
   native.close();
   await checkStateFile(stateFile);
   writeSync(openSync(stateFile, "r+"), Buffer.alloc(4096, 0xff), 0, 4096, (leaf - 1) * 4096);

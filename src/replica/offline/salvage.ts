@@ -6,7 +6,9 @@ import { defineFunctions } from "../../service/build-handlers.js";
 import { type LoadedModule, readModule } from "../../service/read-module.js";
 import { LocalConnection } from "../../state/connections/read-connection.js";
 import { isCorruption, isLocalFault } from "../../state/faults.js";
+import { ROWID_NAMES } from "../../state/guards/schema.js";
 import { quoted } from "../../state/guards/sql-tokens.js";
+import { type ColumnRow, pragmaRows, type TableRow } from "../../state/pragma.js";
 import { checkPages, namingFile, readMeta } from "../../state/state-file.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
 import { FEATURES } from "../featured-service.js";
@@ -191,8 +193,9 @@ function mendAfterLoss(db: Database.Database, torn: readonly string[]): string[]
       findings.push(`the full-text index ${name} cannot be built anew (${messageOf(error)})`);
     }
   }
-  const orphans = db.prepare<[], string>(`SELECT DISTINCT "table" FROM pragma_foreign_key_check`).pluck().all();
-  return [...findings, ...orphans.map((table) => `some rows of ${table} refer to rows that are lost`)];
+  const orphans = new Set<string>();
+  for (const table of db.prepare<[], string>("PRAGMA foreign_key_check").pluck().iterate()) orphans.add(table);
+  return [...findings, ...[...orphans].map((table) => `some rows of ${table} refer to rows that are lost`)];
 }
 
 const FIRST_ROWID = -(2n ** 63n);
@@ -211,12 +214,8 @@ function copyReadableRows(
   target: Database.Database,
   table: string,
 ): { rows: number; whole: boolean } {
-  const columns = target
-    .prepare<[string], { name: string; pk: number }>("SELECT * FROM pragma_table_info(?)")
-    .all(table);
-  const aliases = target.prepare("SELECT wr FROM pragma_table_list(?)").pluck().get(table)
-    ? []
-    : ["rowid", "_rowid_", "oid"];
+  const columns = pragmaRows<ColumnRow>(target, "table_info", table);
+  const aliases = pragmaRows<TableRow>(target, "table_list", table)[0]?.wr ? [] : ROWID_NAMES;
   const rowid = aliases.find((alias) => columns.every(({ name }) => name.toLowerCase() !== alias));
   const names = [...(rowid ? [rowid] : []), ...columns.map(({ name }) => quoted(name))];
   const insert = target.prepare(`INSERT OR IGNORE INTO ${quoted(table)} (${names}) VALUES (${names.map(() => "?")})`);

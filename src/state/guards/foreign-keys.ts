@@ -1,4 +1,5 @@
 import Database from "better-sqlite3";
+import { pragmaRows } from "../pragma.js";
 import { RefusedError } from "../run.js";
 import type { HiddenCounters } from "./hidden-counters.js";
 import { quoted } from "./sql-tokens.js";
@@ -63,16 +64,12 @@ export class ForeignKeys {
   /** The tables that would lose or change rows by their ON DELETE actions if `parent` were dropped. */
   changedByDrop(parent: string): string[] {
     if (!this.enforced) return [];
-    const actions = this.native.prepare<[string], { child: string; action: string; columns: string }>(`
-      SELECT object.name AS child, on_delete AS action, json_group_array("from") AS columns
-      FROM sqlite_schema AS object, pragma_foreign_key_list(object.name) AS key
-      WHERE object.type = 'table' AND key."table" = ? COLLATE NOCASE AND on_delete NOT IN ('NO ACTION', 'RESTRICT')
-      GROUP BY object.name, key.id`);
+    const actions = deleteActions(this.native);
     const changed = new Set<string>();
     const emptied = new Set([parent]);
     for (const table of emptied) {
-      for (const { child, action, columns } of actions.all(table)) {
-        const refers = (JSON.parse(columns) as string[]).map((column) => `${quoted(column)} NOT NULL`).join(" AND ");
+      for (const { child, action, columns } of actions.filter((key) => key.parent === table.toLowerCase())) {
+        const refers = columns.map((column) => `${quoted(column)} NOT NULL`).join(" AND ");
         if (this.native.prepare(`SELECT 1 FROM main.${quoted(child)} WHERE ${refers}`).get() === undefined) continue;
         if (child.toLowerCase() !== parent) changed.add(child.toLowerCase());
         if (action === "CASCADE") emptied.add(child);
@@ -121,4 +118,35 @@ export class ForeignKeys {
 
 function violation(detail: string): Error {
   return new Database.SqliteError(`FOREIGN KEY constraint failed${detail}`, "SQLITE_CONSTRAINT_FOREIGNKEY");
+}
+
+interface DeleteAction {
+  readonly child: string;
+  /** In lower case. */
+  readonly parent: string;
+  readonly action: string;
+  readonly columns: readonly string[];
+}
+
+interface KeyColumn {
+  readonly id: number;
+  readonly table: string;
+  readonly from: string;
+  readonly on_delete: string;
+}
+
+/** The foreign keys that change their rows when the parent's go. */
+function deleteActions(native: Database.Database): DeleteAction[] {
+  const tables = native.prepare<[], string>("SELECT name FROM sqlite_schema WHERE type = 'table' ORDER BY name");
+  return tables
+    .pluck()
+    .all()
+    .flatMap((child) => {
+      const keys = new Map<number, DeleteAction>();
+      for (const { id, table, from, on_delete: action } of pragmaRows<KeyColumn>(native, "foreign_key_list", child)) {
+        if (action === "NO ACTION" || action === "RESTRICT") continue;
+        keys.set(id, { child, parent: table.toLowerCase(), action, columns: [...(keys.get(id)?.columns ?? []), from] });
+      }
+      return [...keys.values()];
+    });
 }

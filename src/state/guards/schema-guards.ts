@@ -1,4 +1,5 @@
 import Database from "better-sqlite3";
+import { pragmaRows } from "../pragma.js";
 import { RefusedError } from "../run.js";
 import { ROWID_LIMIT, RowidWatches, rowidTriggers, type Watch } from "./rowid-limit.js";
 import { moduleOf, readSchema, type SchemaObject } from "./schema.js";
@@ -152,7 +153,8 @@ export class SchemaGuards {
 
 /** The tables and indexes that call a function from db.function(). */
 function callersOfService(native: Database.Database, schema: readonly SchemaObject[]): string[] {
-  const added = native.prepare("SELECT lower(name) FROM pragma_function_list WHERE NOT builtin").pluck().all();
+  const functions = pragmaRows<{ name: string; builtin: number }>(native, "function_list");
+  const added = functions.flatMap(({ name, builtin }) => (builtin ? [] : [name.toLowerCase()]));
   const isOfService = (name: string): boolean => added.includes(name) && !isReplaced(name);
   const calls = ({ tokens }: SchemaObject): boolean =>
     tokens.some(({ text }, at) => bare(tokens, at + 1) === "(" && isOfService(text));

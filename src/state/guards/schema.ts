@@ -1,4 +1,5 @@
 import type Database from "better-sqlite3";
+import { type ColumnRow, pragmaRows } from "../pragma.js";
 import { bare, quoted, type Token, tokenize } from "./sql-tokens.js";
 
 /** A table, index or trigger of the service. */
@@ -59,9 +60,8 @@ export function keysOf(native: Database.Database, table: SchemaObject): TableKey
 }
 
 function readKeys(native: Database.Database, { name, tokens }: SchemaObject): TableKeys {
-  const query = "SELECT name, pk > 0 AS isKey FROM pragma_table_xinfo(?, 'main')";
-  const columns = native.prepare<[string], { name: string; isKey: number }>(query).safeIntegers(false).all(name);
-  const primary = columns.filter(({ isKey }) => isKey).map((column) => column.name);
+  const columns = pragmaRows<ColumnRow>(native, "table_xinfo", name);
+  const primary = columns.filter(({ pk }) => pk > 0).map((column) => column.name);
   if (tokens.some((_, at) => bare(tokens, at) === "without" && bare(tokens, at + 1) === "rowid")) {
     return { primary, rowid: undefined };
   }

@@ -2,23 +2,13 @@ import { createHash } from "node:crypto";
 import type Database from "better-sqlite3";
 import { bytes, text, uint, Writer } from "../../base/codec.js";
 import { quoted } from "../guards/sql-tokens.js";
+import { type ColumnRow, pragmaRows, type TableRow } from "../pragma.js";
 
 /** Where replies are cut into chunks depends on when a replica committed. */
-const UNHASHED_TABLES = new Set(["sqlite_schema", "_eropsar_meta", "_eropsar_replies"]);
+const UNHASHED_TABLES = new Set(["_eropsar_meta", "_eropsar_replies"]);
 /** So may the layout of a full-text index. Its documents are hashed. */
 const INDEX_SEGMENTS = /_(data|idx|segments|segdir|stat)$/;
 const FLUSH_BYTES = 48 * 1024;
-
-interface Table {
-  readonly name: string;
-  readonly type: string;
-  readonly wr: number | bigint;
-}
-
-interface Column {
-  readonly name: string;
-  readonly pk: number | bigint;
-}
 
 /** SHA-256 of what the state holds, whatever its pages look like. `progress` is called now and then, and may throw. */
 export function digestOf(native: Database.Database, progress: () => void = () => {}): string {
@@ -38,22 +28,24 @@ export function digestOf(native: Database.Database, progress: () => void = () =>
     }
   };
   addRows("", "SELECT type, name, sql FROM sqlite_schema WHERE tbl_name NOT GLOB '_eropsar_*' ORDER BY type, name");
-  const tables = native.prepare<[], Table>("SELECT * FROM pragma_table_list WHERE schema = 'main' ORDER BY name");
-  for (const table of tables.all()) {
+  const tables = new Map(pragmaRows<TableRow>(native, "table_list").map((table) => [table.name, table]));
+  const names = native.prepare<[], string>("SELECT name FROM sqlite_schema WHERE type = 'table' ORDER BY name");
+  for (const name of names.pluck().all()) {
+    const table = tables.get(name) as TableRow;
     const hashed = table.type === "shadow" ? !INDEX_SEGMENTS.test(table.name) : table.type === "table";
     if (hashed && !UNHASHED_TABLES.has(table.name)) addRows(table.name, queryOf(native, table));
   }
   return hash.update(out.buffer.subarray(0, out.length)).digest("hex");
 }
 
-function queryOf(native: Database.Database, table: Table): string {
+function queryOf(native: Database.Database, table: TableRow): string {
   // table_info leaves out generated columns, which may need the service's functions.
-  const columns = native.prepare<[string], Column>("SELECT * FROM pragma_table_info(?, 'main')").all(table.name);
+  const columns = pragmaRows<ColumnRow>(native, "table_info", table.name);
   const names = columns.map(({ name }) => quoted(name));
   const rowid = ["rowid", "_rowid_", "oid"].find((alias) => columns.every(({ name }) => name.toLowerCase() !== alias));
   const from = `FROM main.${quoted(table.name)} NOT INDEXED`;
   if (!table.wr && rowid !== undefined) return `SELECT ${rowid}, ${names} ${from} ORDER BY ${rowid}`;
-  const key = columns.filter(({ pk }) => pk > 0).sort((a, b) => Number(a.pk) - Number(b.pk));
+  const key = columns.filter(({ pk }) => pk > 0).sort((a, b) => a.pk - b.pk);
   return `SELECT ${names} ${from} ORDER BY ${key.length > 0 ? key.map(({ name }) => quoted(name)) : names}`;
 }
 
