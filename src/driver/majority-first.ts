@@ -24,7 +24,12 @@ export class MajorityFirst {
 
   send(to: string, message: PeerMessage): void {
     const { host, outbox } = this.context;
-    const mayWait = this.#mayWait(to, message);
+    const body = message.type === "consensus" ? message.message.body : undefined;
+    const proposes = body?.type === "newEstimate" || body?.type === "offer";
+    if (proposes) this.#offered = body.type === "offer";
+    const mayWait = proposes
+      ? this.#isLone(body.value) && this.#isBeyondMajority(to)
+      : body?.type === "decision" && (this.#offered || this.#held.has(to));
     outbox.whenDurable(() => {
       const held = this.#held.get(to);
       if (!mayWait) {
@@ -67,13 +72,7 @@ export class MajorityFirst {
     for (const [to, held] of this.#held) this.#release(to, held);
   }
 
-  #mayWait(to: string, message: PeerMessage): boolean {
-    if (message.type !== "consensus") return false;
-    const { body } = message.message;
-    if (body.type === "decision") return this.#offered || this.#held.has(to);
-    if (body.type !== "newEstimate" && body.type !== "offer") return false;
-    this.#offered = body.type === "offer";
-    if (!this.#isLone(body.value)) return false;
+  #isBeyondMajority(to: string): boolean {
     const { consensus, schedule } = this.context;
     let needed = schedule.roster.majority - 1;
     for (const id of this.#helpers) {
