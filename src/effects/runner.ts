@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type Database from "better-sqlite3";
 import { decode } from "../base/codec.js";
 import { messageOf } from "../base/errors.js";
-import { DueTimes } from "../driver/due-times.js";
+import { type DueLane, DueTimes } from "../driver/due-times.js";
 import type { LocalReplica } from "../driver/local-replica.js";
 import type { EffectEnding } from "../service/extension.js";
 import type { Effect } from "../service/module.js";
@@ -26,12 +26,10 @@ const OWNER_PATIENCE_MS = 1000;
 const ERROR_LENGTH = 500;
 
 /** The effects of one name and priority. A mail server that is down holds up no charge, nor a bulk job a checkout. */
-interface Lane {
+interface Lane extends DueLane<string> {
   readonly name: string;
   readonly effect: Effect;
   readonly priority: number;
-  /** Keys that the committed state may wrongly show as due, each with the position from which it is right again. */
-  readonly taken: Map<string, number>;
   running: number;
   claiming: boolean;
   /** How long a claim may wait in the queue. The lease must cover that, so it follows what claims take. */
@@ -47,7 +45,7 @@ export class EffectRunner {
   readonly #attempts = new Set<AbortController>();
   readonly #earlyClock: EarlyClock;
   readonly #timer = setInterval(() => this.#poll(), POLL_MS).unref();
-  readonly #times: DueTimes;
+  readonly #times: DueTimes<string>;
   #due: Database.Statement<[string, number, number, number], string> | undefined;
   #closed = false;
 
@@ -55,15 +53,12 @@ export class EffectRunner {
     private readonly replica: LocalReplica,
     effects: Readonly<Record<string, Effect>>,
   ) {
+    this.#times = new DueTimes(replica, "_eropsar_effects", ["name", "priority"]);
     this.#lanes = Object.entries(effects).flatMap(([name, effect]) =>
       [1, 2, 3, 4, 5, 6, 7, 8, 9].map((priority) => {
-        return { name, effect, priority, taken: new Map(), running: 0, claiming: false, claimMs: SHORTEST_CLAIM_MS };
+        const due = this.#times.addLane(name, priority);
+        return { ...due, name, effect, priority, running: 0, claiming: false, claimMs: SHORTEST_CLAIM_MS };
       }),
-    );
-    this.#times = new DueTimes(
-      replica,
-      "_eropsar_effects WHERE name = lane.value ->> 0 AND priority = lane.value ->> 1",
-      this.#lanes.map(({ name, priority }) => [name, priority]),
     );
     this.#earlyClock = new EarlyClock(replica, (pending) =>
       longestWaitMs(effects[pending.name], pending, replica.config.deadlineMs),
@@ -101,11 +96,10 @@ export class EffectRunner {
 
   #fill(lane: Lane): void {
     const { name, priority, taken } = lane;
-    for (const [key, position] of taken) if (position <= this.#times.committed) taken.delete(key);
     const room = this.#runsPerLane - lane.running;
     if (this.#closed || lane.claiming || room === 0 || !this.replica.coordinates) return;
     const now = Date.now();
-    if (!this.#times.isDue(this.#lanes.indexOf(lane), now)) return;
+    if (!lane.isDue(now)) return;
     const due = this.replica.guard(() => this.#due?.all(name, priority, now, room + taken.size)) ?? [];
     const keys = due.filter((key) => !taken.has(key)).slice(0, room);
     if (keys.length > 0) void this.#claim(lane, keys);
@@ -124,7 +118,7 @@ export class EffectRunner {
     if (granted === undefined) await sleep(REPORT_PAUSE_MS, undefined, { ref: false });
     lane.claiming = false;
     if (granted === undefined || this.#closed) return;
-    for (const key of keys) lane.taken.set(key, position);
+    for (const key of keys) lane.take(key, position);
     // The lease counts from the decision, which came after `askedAt`.
     for (const grant of decode(grantsCodec, granted)) void this.#run(lane, grant, askedAt + leaseMs);
     this.#fill(lane);
@@ -132,13 +126,13 @@ export class EffectRunner {
 
   async #run(lane: Lane, grant: Grant, leaseEndsAt: number): Promise<void> {
     lane.running++;
-    lane.taken.set(grant.key, Number.POSITIVE_INFINITY);
+    lane.take(grant.key, Number.POSITIVE_INFINITY);
     const timeoutMs = Math.min(lane.effect.timeoutMs ?? DEFAULTS.timeoutMs, leaseEndsAt - performance.now());
     const position = await this.#attempt(lane.effect, grant, Math.floor(timeoutMs)).then(
       (result) => this.#succeeded(lane, grant, result),
       (error) => this.#failed(lane, grant, describe(error), true),
     );
-    lane.taken.set(grant.key, position);
+    lane.take(grant.key, position);
     // Only a lane that was full can have due effects that nobody has looked at.
     if (lane.running-- === this.#runsPerLane) this.#fill(lane);
   }

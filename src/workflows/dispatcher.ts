@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type Database from "better-sqlite3";
 import { decode } from "../base/codec.js";
-import { DueTimes } from "../driver/due-times.js";
+import { type DueLane, DueTimes } from "../driver/due-times.js";
 import type { Ordered } from "../driver/local-replica.js";
 import type { FeatureHost } from "../server/feature.js";
 import { Code, type Outcome } from "../wire/call.js";
@@ -27,10 +27,9 @@ interface Due {
 
 /** On the coordinator, orders the next request of each workflow that is due, and fires the schedules. */
 export class Dispatcher {
-  /** By priority, the ids that the committed state may wrongly show as due, with the position that puts that right. */
-  readonly #taken = new Map(PRIORITIES.map((priority) => [priority, new Map<number, number>()]));
+  /** By priority. */
+  readonly #lanes: ReadonlyMap<number, DueLane<number>>;
   readonly #checkAt = new Map<Timetable, number>();
-  readonly #times: DueTimes;
   #due: Database.Statement<[number, number, number], Due> | undefined;
   #closed = false;
 
@@ -38,7 +37,8 @@ export class Dispatcher {
     private readonly replica: FeatureHost,
     timetables: readonly Timetable[],
   ) {
-    this.#times = new DueTimes(replica, "_eropsar_workflows WHERE priority = lane.value", PRIORITIES);
+    const times = new DueTimes<number>(replica, "_eropsar_workflows", ["priority"]);
+    this.#lanes = new Map(PRIORITIES.map((priority) => [priority, times.addLane(priority)]));
     for (const timetable of timetables) this.#checkAt.set(timetable, 0);
     const timer = setInterval(() => this.#poll(), POLL_MS).unref();
     replica.onClose(() => {
@@ -60,17 +60,14 @@ export class Dispatcher {
     const { replica } = this;
     if (!this.#active || !replica.router.view().ready || !replica.router.admits(CAPABILITY)) return;
     const now = Date.now();
-    for (const [priority, taken] of this.#taken) {
+    for (const [priority, { taken, take, isDue }] of this.#lanes) {
       let room = Math.ceil(replica.config.queue.requests * MOVING_SHARE);
-      for (const [id, position] of taken) {
-        if (position <= this.#times.committed) taken.delete(id);
-        else if (position === Number.POSITIVE_INFINITY) room--;
-      }
-      if (room === 0 || !this.#times.isDue(PRIORITIES.indexOf(priority), now)) continue;
+      for (const until of taken.values()) if (until === Number.POSITIVE_INFINITY) room--;
+      if (room === 0 || !isDue(now)) continue;
       const due = replica.guard(() => this.#due?.all(priority, now, room + taken.size));
       for (const row of due?.filter(({ id }) => !taken.has(id)).slice(0, room) ?? []) {
-        taken.set(row.id, Number.POSITIVE_INFINITY);
-        void this.#move(row, priority).then((position) => taken.set(row.id, position));
+        take(row.id, Number.POSITIVE_INFINITY);
+        void this.#move(row, priority).then((position) => take(row.id, position));
       }
     }
     for (const [timetable, checkAt] of this.#checkAt) if (performance.now() >= checkAt) void this.#fire(timetable, now);

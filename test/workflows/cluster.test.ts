@@ -246,3 +246,14 @@ test("a restored backup carries on the open workflows, and so do the replicas th
   expect(await run("Flow", waiting("backup"), options)).toBe(7);
   expect(await notesLike("backup")).toEqual(["backup before", "backup after"]);
 });
+
+test("tables that take the names of SQLite's table-valued functions hide nothing that a replica needs", async () => {
+  const pragmas = ["table_list", "table_info", "table_xinfo", "foreign_key_list", "foreign_key_check", "function_list"];
+  const tables = ["json_each", ...pragmas.map((name) => `pragma_${name}`)];
+  const sql = `${tables.map((name) => `CREATE TABLE ${name} (x);`).join("")}
+    CREATE TABLE dropped (id INTEGER PRIMARY KEY); DROP TABLE dropped`;
+  await run("Call", `({ db }) => void db.exec(${JSON.stringify(sql)})`);
+  await restartAll();
+  expect(await run("Flow", ({ flow }) => flow.sleep(1).then(() => flow.effect("outside", { result: 7 })))).toBe(7);
+  await expectEqualStates(cluster);
+});
