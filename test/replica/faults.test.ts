@@ -1,5 +1,5 @@
 import { status } from "@grpc/grpc-js";
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { call, startCluster } from "../support/cluster.js";
 import { sleep, until } from "../support/wait.js";
 import { startWriters } from "../support/writers.js";
@@ -75,4 +75,20 @@ test("on SIGTERM the coordinator hands over and ends with code 0, and no call fa
   // The heir that it saw need not be the last: the next candidate waits only 100 ms for its turn.
   const heirs = [...cluster.log(coordinator).matchAll(/"coordinator":"(\w+)"/g)].map(([, id]) => id);
   expect(cluster.ids.filter((id) => id !== coordinator)).toContain(heirs.at(-1));
+});
+
+test("a command waits out an election, and fails at once without a majority", async () => {
+  const cluster = await startCluster({ size: 2 });
+  await cluster.freeze("b");
+  await until("nobody is ready", async () => !(await cluster.admin.survey()).some(({ status }) => status?.ready));
+  const survey = vi.spyOn(cluster.admin, "survey");
+  const asked = cluster.admin.ask("GetPriorities", {});
+  const thaw = survey.mock.results[0].value.then(() => cluster.freeze("b", false));
+  expect((await Promise.all([asked, thaw]))[0]).toMatchObject({ rows: [] });
+
+  await cluster.kill("b");
+  await until("a is alone", async () => !(await cluster.status("a")).ready);
+  survey.mockClear();
+  await expect(cluster.admin.ready()).rejects.toThrow("no ready majority");
+  expect(survey).toHaveBeenCalledOnce();
 });

@@ -1,4 +1,5 @@
 import { existsSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 import { type Client, Metadata, type ServiceError, status } from "@grpc/grpc-js";
 import { messageOf, present, UserError } from "../../base/errors.js";
 import { type Config, loadConfig, tlsFilesOf } from "../../config/config.js";
@@ -22,6 +23,9 @@ export type Survey = Target & {
 
 const STATUS_TIMEOUT_MS = 2000;
 const CALL_TIMEOUT_MS = 15_000;
+/** How long a majority that answers may take to become ready. */
+const ELECTION_MS = 5000;
+const ELECTION_POLL_MS = 100;
 
 /** Calls the admin service of a configuration's replicas. It holds no connection between calls. */
 export class AdminClient {
@@ -123,11 +127,15 @@ export class AdminClient {
 
   /** The ready replicas, the coordinator first. Fails with the reasons when there is none. */
   async ready(): Promise<[Target, ...Target[]]> {
-    const surveys = await this.survey();
     const leads = ({ id, status }: Survey): number => Number(status?.coordinator === id);
-    const [first, ...rest] = surveys.filter(({ status }) => status?.ready).sort((a, b) => leads(b) - leads(a));
-    if (first !== undefined) return [first, ...rest];
-    throw new UserError(`cluster ${this.config.cluster} has no ready majority\n  ${reasonsOf(surveys)}`);
+    for (const giveUpAt = performance.now() + ELECTION_MS; ; await sleep(ELECTION_POLL_MS)) {
+      const surveys = await this.survey();
+      const [first, ...rest] = surveys.filter(({ status }) => status?.ready).sort((a, b) => leads(b) - leads(a));
+      if (first !== undefined) return [first, ...rest];
+      const mayElect = 2 * surveys.filter(({ status }) => status !== undefined).length > surveys.length;
+      if (mayElect && performance.now() < giveUpAt) continue;
+      throw new UserError(`cluster ${this.config.cluster} has no ready majority\n  ${reasonsOf(surveys)}`);
+    }
   }
 }
 
