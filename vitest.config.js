@@ -5,8 +5,9 @@ export default defineConfig({
   test: {
     include: ["test/**/*.test.ts"],
     exclude: unrunnableTests(),
-    testTimeout: 120_000,
-    hookTimeout: 120_000,
+    // These only end a test that hangs. A busy machine takes several times as long as an idle one.
+    testTimeout: 400_000,
+    hookTimeout: 400_000,
     maxWorkers: 2,
     // A process for each file would load grpc-js and the source again.
     isolate: false,

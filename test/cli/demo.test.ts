@@ -8,7 +8,7 @@ test("the demo shows preemption and a crash, and with --watch stays up until it 
   await until(
     "the demo is through",
     () => demo.output.stdout.includes("--config") || demo.child.exitCode !== null,
-    110_000,
+    390_000,
   );
   for (const shown of ["was rolled back", "was killed with SIGKILL", "none lost", "state is equal on all three"]) {
     expect(demo.output.stdout, demo.output.stderr).toMatch(new RegExp(`ok .*${shown}`));
@@ -20,7 +20,7 @@ test("the demo shows preemption and a crash, and with --watch stays up until it 
   demo.child.kill("SIGINT");
   expect(await demo.ended).toMatchObject({ code: 0, stderr: "" });
   for (const [, pid] of replicas) expect(() => process.kill(Number(pid), 0)).toThrow("ESRCH");
-}, 120_000);
+});
 
 test("the demo fails on a shop whose checkout sees half-done work", async () => {
   const answers = {

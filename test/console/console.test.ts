@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { Metadata } from "@grpc/grpc-js";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { call, LEDGER } from "../support/cluster.js";
+import { call, LEDGER, STEADY } from "../support/cluster.js";
 import { http, launchBrowser, tokenOf, urlOf, watchedCluster } from "./support.js";
 
 const HOSTILE_ID = `<img src=x onerror="document.title='hacked'">`;
@@ -13,7 +13,7 @@ let browser: Awaited<ReturnType<typeof launchBrowser>>;
 
 beforeAll(async () => {
   browser = await launchBrowser();
-  cluster = await watchedCluster({ deadlineMs: 120_000 }, { c: 1000 });
+  cluster = await watchedCluster({ ...STEADY, deadlineMs: 120_000 }, { c: 1000 });
   await cluster.setPriorities({ [HOSTILE_ID]: 1, batch: 9 });
 });
 

@@ -8,7 +8,7 @@ import { fetchReply, submit } from "../../src/client/tickets.js";
 import { checksumOfMessages } from "../../src/execution/executor/reply-table.js";
 import { formatTicket } from "../../src/server/method-handler.js";
 import { expectEqualStates, linesOf, logged } from "../replica/support.js";
-import { Cluster, call, Ledger } from "../support/cluster.js";
+import { Cluster, call, Ledger, STEADY } from "../support/cluster.js";
 import { freeAddress } from "../support/ports.js";
 import { sleep, until } from "../support/wait.js";
 
@@ -21,7 +21,7 @@ const named = (id) => Metadata.fromHttp2Headers({ "eropsar-client-id": "ann", "e
 const page = (id, path) => fetch(`http://${cluster.replica(id).httpAddress}${path}`).then((answer) => answer.text());
 
 beforeAll(async () => {
-  cluster = await Cluster.create({ service: fileURLToPath(new URL("pooled-ledger.mjs", import.meta.url)) });
+  cluster = await Cluster.create({ ...STEADY, service: fileURLToPath(new URL("pooled-ledger.mjs", import.meta.url)) });
   const replicas = [];
   for (const replica of cluster.settings.replicas) replicas.push({ ...replica, httpAddress: await freeAddress() });
   cluster.configure({ replicas });

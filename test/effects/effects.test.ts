@@ -7,7 +7,7 @@ import { status } from "@grpc/grpc-js";
 import { afterAll, expect, test } from "vitest";
 import { effects as feature } from "../../src/effects/feature.js";
 import { checkModuleShape } from "../../src/service/module-check.js";
-import { call, serviceClient, testCluster } from "../support/cluster.js";
+import { call, STEADY, serviceClient, testCluster } from "../support/cluster.js";
 import { sharedCluster } from "../support/shared-cluster.js";
 import { until } from "../support/wait.js";
 
@@ -24,7 +24,7 @@ await once(outside.listen(0, "127.0.0.1"), "listening");
 afterAll(() => outside.close().closeAllConnections());
 
 const env = { OUTBOX_URL: `http://127.0.0.1:${outside.address().port}` };
-const cluster = await sharedCluster({ service: resolve("test/effects/outbox.mjs") }, { env });
+const cluster = await sharedCluster({ ...STEADY, service: resolve("test/effects/outbox.mjs") }, { env });
 const Outbox = serviceClient("test/effects/outbox.proto", "test.Outbox");
 const client = cluster.client({ Client: Outbox });
 

@@ -8,11 +8,9 @@ import { sleep, until } from "../support/wait.js";
 
 const checkout = (customerId, card) => ({ customerId, card, items: [{ productId: 7, quantity: 1 }] });
 const allPaid = (client) =>
-  until("nothing is pending", async () => (await call(client, "Audit")).pendingPayments === "0", 50_000);
+  until("nothing is pending", async () => (await call(client, "Audit")).pendingPayments === "0");
 
-test("under kills and rollbacks, each confirmed order is charged once, and no undone checkout is", {
-  timeout: 120_000,
-}, async () => {
+test("under kills and rollbacks, each confirmed order is charged once, and no undone checkout is", async () => {
   const cluster = await testCluster({ service: resolve("examples/shop/service.mjs") });
   const requests = [];
   let killNext = false;

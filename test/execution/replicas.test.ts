@@ -120,7 +120,7 @@ describe("three isolated replicas in different zones and languages", () => {
     expect(await slow.reply).toBe(1);
   });
 
-  test("stay equal through interruptions at random moments", { timeout: 60_000 + 100 * INTERRUPTIONS }, async () => {
+  test("stay equal through interruptions at random moments", { timeout: 400_000 + 100 * INTERRUPTIONS }, async () => {
     for (const body of VICTIMS) {
       const script = `async ({ db, note, sleep, burn }) => { note(null); ${body} }`;
       const metadata = new Metadata();

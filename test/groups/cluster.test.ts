@@ -9,7 +9,7 @@ import { Metadata, status } from "@grpc/grpc-js";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { packagePath } from "../../src/base/package-path.js";
 import { connectGroups } from "../../src/groups/index.js";
-import { Cluster, call, eropsar, serviceClient } from "../support/cluster.js";
+import { Cluster, call, eropsar, STEADY, serviceClient } from "../support/cluster.js";
 import { SHORT_LIVED } from "../support/node-flags.js";
 import { until } from "../support/wait.js";
 
@@ -20,7 +20,7 @@ const documentedLayer = /```js\n(\/\/ deflate\.mjs\n.*?)```/s.exec(
 let cluster: Cluster;
 
 beforeAll(async () => {
-  cluster = await Cluster.create({ service: "./service.mjs", identity: { from: "hook" } });
+  cluster = await Cluster.create({ ...STEADY, service: "./service.mjs", identity: { from: "hook" } });
   writeFileSync(join(cluster.folder, "deflate.mjs"), documentedLayer);
   writeFileSync(
     join(cluster.folder, "service.mjs"),

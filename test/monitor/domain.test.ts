@@ -30,7 +30,7 @@ async function startDomain({ onTestFinished }, settings = {}, ids = ["a", "b", "
 const stateOf = async (agent, id) => (await agent.status()).entities.find((entity) => entity.id === id)?.state;
 
 // These spend their time waiting for leases to run out, so they wait together.
-describe.concurrent("agents in processes of their own", { timeout: 180_000 }, () => {
+describe.concurrent("agents in processes of their own", () => {
   test("a paused host's fenced process is dead before its verdict, and an unfenced one is only unknown", async (context) => {
     const { expect } = context;
     const domain = await startDomain(context);

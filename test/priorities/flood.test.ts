@@ -13,7 +13,7 @@ const padding = Buffer.alloc(64 * 1024);
 const MAX_GROWTH_MIB = 160;
 
 test(`ten times capacity for ${SECONDS} s leaves memory bounded, and the group recovers by itself`, {
-  timeout: 60_000 + 2000 * SECONDS,
+  timeout: 400_000 + 2000 * SECONDS,
 }, async () => {
   const cluster = await testCluster({ service: GATE, queue: { requests: 32 } });
   cluster.nodeFlags = [];

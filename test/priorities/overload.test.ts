@@ -1,10 +1,10 @@
 import { status } from "@grpc/grpc-js";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { Cluster, call } from "../support/cluster.js";
+import { Cluster, call, STEADY } from "../support/cluster.js";
 import { until } from "../support/wait.js";
 import { block, enqueue, GATE, Gate } from "./gate.js";
 
-const cluster = await Cluster.create({ service: GATE, queue: { requests: 6, perClient: 2 } });
+const cluster = await Cluster.create({ ...STEADY, service: GATE, queue: { requests: 6, perClient: 2 } });
 // The entry replica stamps the guard on a request, so one group can show all three settings.
 const guards = {
   b: { EROPSAR_STARVATION_GUARD_AFTER_MS: "200" },

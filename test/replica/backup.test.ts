@@ -65,7 +65,7 @@ test("a backup taken under load restores data, priorities and stored replies, wh
   expect(await call(client, "Append", { text: "ordered once" }, once)).toMatchObject({ count: first.count });
   expect(await linesOf(client)).toEqual(saved);
   expect((await call(client, "Append", { text: "new" }, { clientId: "till" })).trailers["eropsar-priority"]).toBe("2");
-}, 120_000);
+});
 
 test("recover keeps every acknowledged call of the survivor, and the old majority is kept out", async () => {
   const cluster = await startCluster();
@@ -108,4 +108,4 @@ test("recover keeps every acknowledged call of the survivor, and the old majorit
   await cluster.kill("b");
   await call(elsewhere.client(), "Append", { text: "after" });
   expect(await linesOf(elsewhere.plainClient("c"))).toEqual([...lines, "after"]);
-}, 120_000);
+});

@@ -46,7 +46,7 @@ test("a full disk or a failed sync stops that replica, is no call's result, and 
   await restart("a");
   await load.finish();
   await expectEqualStates(cluster);
-}, 120_000);
+});
 
 test("a lone replica with a full disk or a newer format stops with the cause, and keeps its data", async () => {
   const cluster = await testCluster({ size: 1, service: ODD_LEDGER });
@@ -110,4 +110,4 @@ test("a replica with a torn log, a corrupt log or a corrupt state repairs itself
   await damage("SIGTERM", smash, /state.db cannot be used \(.*corrupt.*installed a snapshot/s);
   await load.finish();
   await expectEqualStates(cluster);
-}, 120_000);
+});

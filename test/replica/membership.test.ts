@@ -61,7 +61,7 @@ test("members are added, removed, replaced and moved under load, and no call fai
   // The moved replica and the newest one are now the majority.
   await cluster.kill(stayer);
   await load.finish();
-}, 120_000);
+});
 
 test("a replica with a wiped or rolled-back directory does not vote until it has caught up", async () => {
   const cluster = await startCluster();

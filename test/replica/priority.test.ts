@@ -11,6 +11,8 @@ test.each(["isolated", "inline"])(
     const cluster = await startCluster({ execution });
     await cluster.setPriorities({ vip: 1, batch: 9 });
     const client = cluster.plainClient("b");
+    // Its reader may take longer to start than the slow call runs.
+    await call(client, "List");
     const { instance } = await cluster.status("b");
     const ended = [];
     const options = { clientId: "batch", headers: { "eropsar-timing": "1" } };
@@ -48,6 +50,7 @@ test("an entry replica that is 20 times slower answers with the reply of a faste
 test("a failed handler leaves no writes, a repeat gets the first reply, and a request past its deadline has no effect", async () => {
   const cluster = await startCluster({ deadlineMs: 3000 });
   const [a, b] = [cluster.plainClient("a"), cluster.plainClient("b")];
+  await until("its reader has started", () => call(a, "List"));
   await expect(call(a, "Fail", { text: "failed" })).rejects.toMatchObject({ code: status.UNKNOWN });
 
   const first = await call(a, "Append", { text: "once" }, { clientId: "ann", requestId: "1" });

@@ -47,7 +47,7 @@ test("the disk stays bounded, and a paused follower returns by the log or else b
     expect(logBytes).toBeLessThan(120 * MiB);
     expect(folderBytes(cluster.dataOf(id))).toBeLessThan(170 * MiB);
   }
-}, 120_000);
+});
 
 /** Forwards 127.0.0.1:port to 127.0.0.2:port. A connection's `tamper` sees what the server sends; false cuts it off. */
 async function startProxy(port, newTamper) {

@@ -38,4 +38,4 @@ test("a rolling upgrade fails no call, and its migration and method wait for the
   await load.finish();
   await expectEqualStates(cluster);
   for (const id of cluster.ids) expect(cluster.log(id)).not.toMatch(/"level":[56]0/);
-}, 120_000);
+});

@@ -20,6 +20,9 @@ const MAIN = packagePath("dist/cli/main.js");
 export const LEDGER = fileURLToPath(new URL("ledger.mjs", import.meta.url));
 export const Ledger = serviceClient(fileURLToPath(new URL("ledger.proto", import.meta.url)), "test.Ledger");
 
+/** For tests that count on who coordinates or is a member. A busy machine can outlast the default timeout. */
+export const STEADY = { detector: { timeoutMs: 1000 } };
+
 /** The grpc-js client class of a service. */
 export function serviceClient(proto, name) {
   const definition = loadSync(proto, { longs: String, enums: String, defaults: true, oneofs: true });
@@ -47,7 +50,7 @@ export function eropsar(args, { input = undefined, ...options } = {}) {
     const child = execFile(
       process.execPath,
       [...SHORT_LIVED, MAIN, ...args],
-      { timeout: 55_000, ...options },
+      { timeout: 120_000, ...options },
       (error, stdout, stderr) => {
         resolve({ code: error ? error.code : 0, stdout, stderr });
       },

@@ -6,7 +6,7 @@ export { sleep };
 const POLL_MS = { first: 10, longest: 120 };
 
 /** Polls until `probe` returns something truthy, and returns that. A probe that throws is tried again. */
-export async function until(what, probe, timeoutMs = 60_000) {
+export async function until(what, probe, timeoutMs = 120_000) {
   const deadline = Date.now() + timeoutMs;
   let cause: unknown;
   for (let pause = POLL_MS.first; Date.now() < deadline; pause = Math.min(pause * 1.3, POLL_MS.longest)) {

@@ -6,7 +6,7 @@ import { afterAll, beforeAll, expect, test } from "vitest";
 import { parse } from "yaml";
 import { packagePath } from "../../src/base/package-path.js";
 import { http, urlOf } from "../console/support.js";
-import { Cluster, call } from "../support/cluster.js";
+import { Cluster, call, STEADY } from "../support/cluster.js";
 import { freeAddress } from "../support/ports.js";
 import { until } from "../support/wait.js";
 
@@ -18,7 +18,12 @@ let cluster: Cluster;
 
 beforeAll(async () => {
   // With voting, a call waits for its entry replica's own run. One that the faster replica answers has no stages.
-  cluster = await Cluster.create({ size: 2, voting: true, service: packagePath("test/telemetry/service.mjs") });
+  cluster = await Cluster.create({
+    ...STEADY,
+    size: 2,
+    voting: true,
+    service: packagePath("test/telemetry/service.mjs"),
+  });
   const [a, b] = cluster.settings.replicas;
   // b has the SDK and no httpAddress, and a the reverse.
   cluster.configure({ replicas: [{ ...a, httpAddress: await freeAddress() }, b], queue: { perClient: 1 } });

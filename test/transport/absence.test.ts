@@ -1,13 +1,12 @@
 import { once } from "node:events";
 import { createServer } from "node:net";
 import { expect, onTestFinished, test } from "vitest";
-import { call } from "../support/cluster.js";
+import { call, STEADY } from "../support/cluster.js";
 import { sharedCluster } from "../support/shared-cluster.js";
 import { sleep, until } from "../support/wait.js";
 import { startWriters } from "../support/writers.js";
 
-// With a long timeout, a busy machine is not taken for a fault.
-const cluster = await sharedCluster({ detector: { timeoutMs: 1000 } });
+const cluster = await sharedCluster(STEADY);
 
 async function roles() {
   await cluster.ready();

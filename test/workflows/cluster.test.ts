@@ -5,7 +5,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
 import { fetchReply, submit } from "../../src/client/index.js";
 import { http, launchBrowser, tokenOf, urlOf, watchedCluster } from "../console/support.js";
 import { expectEqualStates, fails, logged, succeeds, wipe } from "../replica/support.js";
-import { type Cluster, call, serviceClient } from "../support/cluster.js";
+import { type Cluster, call, STEADY, serviceClient } from "../support/cluster.js";
 import { until } from "../support/wait.js";
 
 const Client = serviceClient(join(import.meta.dirname, "flows.proto"), "test.Flows");
@@ -44,7 +44,7 @@ function watch(script, via = client) {
 }
 
 beforeAll(async () => {
-  cluster = await watchedCluster({ service: join(import.meta.dirname, "flows.mjs") });
+  cluster = await watchedCluster({ ...STEADY, service: join(import.meta.dirname, "flows.mjs") });
   client = cluster.client({ Client });
 });
 afterAll(() => cluster.stop());

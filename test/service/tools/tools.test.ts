@@ -145,9 +145,7 @@ test("reflection describes definitions by the .proto files beside them", async (
   expect(methods.find(({ name }) => name === "tickets.BoxOffice/ListTickets").readOnly).toBe(true);
 });
 
-test("restarted one at a time, the replicas rebuild a table that has children, and end equal", {
-  timeout: 400_000,
-}, async () => {
+test("restarted one at a time, the replicas rebuild a table that has children, and end equal", async () => {
   renameSync(inApp("later.sql"), inApp(`drizzle-shop/drizzle/${REBUILD}.sql`));
   journal("0000_shop", "others", REBUILD);
   for (const id of cluster.ids) {

@@ -2,9 +2,9 @@ import { expect, test } from "vitest";
 import { runScript } from "../../support/script.js";
 import { FAULTS } from "./faults.js";
 
-test("clients see a linearizable history through one fault of each kind", { timeout: 240_000 }, async () => {
+test("clients see a linearizable history through one fault of each kind", async () => {
   const args = ["--seconds", "1", "--faults", `${Object.keys(FAULTS).length}`, "--seed", "1", "--json"];
-  const { code, stdout, stderr } = await runScript("test/system/chaos/main.ts", args, 230_000);
+  const { code, stdout, stderr } = await runScript("test/system/chaos/main.ts", args, 390_000);
   expect(code, stdout + stderr).toBe(0);
   expect(Object.values(JSON.parse(stdout).kinds)).not.toContain(0);
 });

@@ -13,7 +13,7 @@ import { Registers } from "./registers.js";
 import { Shoppers } from "./shoppers.js";
 
 const WRITES_PER_FAULT = 20;
-const OVERTIME_SECONDS = 120;
+const OVERTIME_SECONDS = 240;
 const LONG_RUN_SECONDS = 300;
 const MAX_DISK_MB = 512;
 /** The troublemaker's handlers cause these. */

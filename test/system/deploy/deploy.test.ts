@@ -91,7 +91,7 @@ test("the pods' command and probes work over TLS, and a pod is found again at a 
   const paths = ["/", "/metrics", "/api/live", "/api/priorities"];
   expect(await Promise.all(paths.map((path) => get(path)))).toEqual([200, 200, 401, 401]);
   expect(await get("/api/live", { authorization: `Bearer ${TOKEN}` })).toBe(200);
-}, 120_000);
+});
 
 test("the Compose services' commands and health checks work", async () => {
   const site = await containerSite();
@@ -110,7 +110,7 @@ test("the Compose services' commands and health checks work", async () => {
   expect(await site.run(["eropsar", "status"], envOf("a"))).toMatchObject({ code: 0 });
   expect(await site.status("http://a:7201/", { headers: { host: "localhost:7201" } })).toBe(200);
   expect(await site.status("http://a:7201/metrics", { headers: { host: "rebound.example:7201" } })).toBe(421);
-}, 120_000);
+});
 
 test("the systemd unit verifies, and its command serves and stops cleanly", async () => {
   const unit = deployed("systemd/eropsar@.service");

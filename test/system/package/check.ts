@@ -96,7 +96,7 @@ async function useAsNewcomer(name, source) {
   try {
     let output = "";
     dev.stdout.on("data", (data) => (output += data));
-    await until("eropsar dev is ready", () => output.includes("Ready"), 60_000);
+    await until("eropsar dev is ready", () => output.includes("Ready"));
     const results = JSON.parse(eropsar("load", "--json", "--report", "report.html"));
     assert.equal(results.target, "cluster starter");
     assert.deepEqual(

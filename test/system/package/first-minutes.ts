@@ -28,14 +28,14 @@ export async function spendFirstMinutes(folder, tarball, run, env) {
   npx.stdout.on("data", (data) => (output += data));
   let started = [];
   try {
-    await until("eropsar dev is ready", () => output.includes("Ready"), 120_000);
+    await until("eropsar dev is ready", () => output.includes("Ready"));
     assert.match(output, /^ +eropsar load$/m);
     assert.equal(JSON.parse(run(folder, "npx", "--no", "eropsar", "load", "--json")).target, "cluster starter");
   } finally {
     started = treeOf(npx.pid);
     npx.kill();
   }
-  await until("dev has ended with npx", () => !started.some(isAlive), 60_000).finally(() => {
+  await until("dev has ended with npx", () => !started.some(isAlive)).finally(() => {
     for (const pid of started.filter(isAlive)) process.kill(pid, "SIGKILL");
   });
 

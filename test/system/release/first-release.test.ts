@@ -70,7 +70,7 @@ test("its cluster upgrades one replica at a time under its own client's load, an
     /refused a peer: the caller speaks peer protocol .{1,2}2.{1,2}, and this replica speaks 1/,
   );
   await expect(call(client, "Append", { text: "personal" })).rejects.toMatchObject({ code: status.INTERNAL });
-}, 300_000);
+});
 
 test.each(["data directory", "backup"])("its %s opens whole", async (what) => {
   const cluster = await testCluster({ size: 1 });

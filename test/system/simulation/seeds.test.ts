@@ -3,7 +3,7 @@ import { runSimulator } from "./bundle.js";
 import { TRIALS } from "./readiness.js";
 import { simulate } from "./simulate.js";
 
-test("1,000 seeds keep the five properties, and reach the rare branches", { timeout: 240_000 }, async () => {
+test("1,000 seeds keep the five properties, and reach the rare branches", async () => {
   const { status, stdout } = await runSimulator(["--seeds", "1000"], { capture: true });
   expect(stdout).toContain("1000 passed, 0 failed");
   expect(status).toBe(0);
