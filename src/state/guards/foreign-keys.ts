@@ -1,7 +1,7 @@
 import Database from "better-sqlite3";
-import { pragmaRows } from "../pragma.js";
 import { RefusedError } from "../run.js";
 import type { HiddenCounters } from "./hidden-counters.js";
+import { pragmaRows } from "./pragma.js";
 import { quoted } from "./sql-tokens.js";
 
 const REBUILD_FIX = "to rebuild a table, start the migration with PRAGMA foreign_keys = OFF";

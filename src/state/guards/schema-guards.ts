@@ -1,6 +1,6 @@
 import Database from "better-sqlite3";
-import { pragmaRows } from "../pragma.js";
 import { RefusedError } from "../run.js";
+import { pragmaRows } from "./pragma.js";
 import { ROWID_LIMIT, RowidWatches, rowidTriggers, type Watch } from "./rowid-limit.js";
 import { moduleOf, readSchema, type SchemaObject } from "./schema.js";
 import { isReplaced } from "./sql-functions.js";

@@ -1,5 +1,5 @@
 import type Database from "better-sqlite3";
-import { type ColumnRow, pragmaRows } from "../pragma.js";
+import { type ColumnRow, pragmaRows } from "./pragma.js";
 import { bare, quoted, type Token, tokenize } from "./sql-tokens.js";
 
 /** A table, index or trigger of the service. */

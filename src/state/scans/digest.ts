@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 import type Database from "better-sqlite3";
 import { bytes, text, uint, Writer } from "../../base/codec.js";
+import { type ColumnRow, pragmaRows, type TableRow } from "../guards/pragma.js";
 import { quoted } from "../guards/sql-tokens.js";
-import { type ColumnRow, pragmaRows, type TableRow } from "../pragma.js";
 
 /** Where replies are cut into chunks depends on when a replica committed. */
 const UNHASHED_TABLES = new Set(["_eropsar_meta", "_eropsar_replies"]);

@@ -1,5 +1,5 @@
 import type Database from "better-sqlite3";
-import { quoted } from "./guards/sql-tokens.js";
+import { quoted } from "./sql-tokens.js";
 
 /** The rows of a pragma. Its table-valued function would not do: a table of the service can take that name. */
 export function pragmaRows<Row>(native: Database.Database, pragma: string, table?: string): Row[] {
