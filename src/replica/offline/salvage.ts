@@ -7,7 +7,7 @@ import { type LoadedModule, readModule } from "../../service/read-module.js";
 import { LocalConnection } from "../../state/connections/read-connection.js";
 import { isCorruption, isLocalFault } from "../../state/faults.js";
 import { type ColumnRow, pragmaRows, type TableRow } from "../../state/guards/pragma.js";
-import { ROWID_NAMES } from "../../state/guards/schema.js";
+import { rowidName } from "../../state/guards/schema.js";
 import { quoted } from "../../state/guards/sql-tokens.js";
 import { checkPages, namingFile, readMeta } from "../../state/state-file.js";
 import type { DataDirectory } from "../../storage/data-directory.js";
@@ -215,8 +215,7 @@ function copyReadableRows(
   table: string,
 ): { rows: number; whole: boolean } {
   const columns = pragmaRows<ColumnRow>(target, "table_info", table);
-  const aliases = pragmaRows<TableRow>(target, "table_list", table)[0]?.wr ? [] : ROWID_NAMES;
-  const rowid = aliases.find((alias) => columns.every(({ name }) => name.toLowerCase() !== alias));
+  const rowid = pragmaRows<TableRow>(target, "table_list", table)[0]?.wr ? undefined : rowidName(columns);
   const names = [...(rowid ? [rowid] : []), ...columns.map(({ name }) => quoted(name))];
   const insert = target.prepare(`INSERT OR IGNORE INTO ${quoted(table)} (${names}) VALUES (${names.map(() => "?")})`);
   let [rows, whole] = [0, true];

@@ -2,6 +2,7 @@ import Database from "better-sqlite3";
 import { RefusedError } from "../run.js";
 import type { HiddenCounters } from "./hidden-counters.js";
 import { pragmaRows } from "./pragma.js";
+import { tableNames } from "./schema.js";
 import { quoted } from "./sql-tokens.js";
 
 const REBUILD_FIX = "to rebuild a table, start the migration with PRAGMA foreign_keys = OFF";
@@ -137,16 +138,12 @@ interface KeyColumn {
 
 /** The foreign keys that change their rows when the parent's go. */
 function deleteActions(native: Database.Database): DeleteAction[] {
-  const tables = native.prepare<[], string>("SELECT name FROM sqlite_schema WHERE type = 'table' ORDER BY name");
-  return tables
-    .pluck()
-    .all()
-    .flatMap((child) => {
-      const keys = new Map<number, DeleteAction>();
-      for (const { id, table, from, on_delete: action } of pragmaRows<KeyColumn>(native, "foreign_key_list", child)) {
-        if (action === "NO ACTION" || action === "RESTRICT") continue;
-        keys.set(id, { child, parent: table.toLowerCase(), action, columns: [...(keys.get(id)?.columns ?? []), from] });
-      }
-      return [...keys.values()];
-    });
+  return tableNames(native).flatMap((child) => {
+    const keys = new Map<number, DeleteAction>();
+    for (const { id, table, from, on_delete: action } of pragmaRows<KeyColumn>(native, "foreign_key_list", child)) {
+      if (action === "NO ACTION" || action === "RESTRICT") continue;
+      keys.set(id, { child, parent: table.toLowerCase(), action, columns: [...(keys.get(id)?.columns ?? []), from] });
+    }
+    return [...keys.values()];
+  });
 }

@@ -16,6 +16,16 @@ export interface SchemaObject {
 
 export const ROWID_NAMES: readonly string[] = ["rowid", "_rowid_", "oid"];
 
+/** A name for the rowid that no column has taken. */
+export function rowidName(columns: readonly ColumnRow[]): string | undefined {
+  return ROWID_NAMES.find((alias) => columns.every(({ name }) => name.toLowerCase() !== alias));
+}
+
+/** Ours too, in the order of their bytes. */
+export function tableNames(native: Database.Database): string[] {
+  return native.prepare<[], string>("SELECT name FROM sqlite_schema WHERE type = 'table' ORDER BY name").pluck().all();
+}
+
 /** `earlier` saves cutting the same texts again. */
 export function readSchema(native: Database.Database, earlier: readonly SchemaObject[] = []): SchemaObject[] {
   const known = new Map(earlier.map((object) => [object.sql, object]));
@@ -65,6 +75,5 @@ function readKeys(native: Database.Database, { name, tokens }: SchemaObject): Ta
   if (tokens.some((_, at) => bare(tokens, at) === "without" && bare(tokens, at + 1) === "rowid")) {
     return { primary, rowid: undefined };
   }
-  const rowid = ROWID_NAMES.find((alias) => columns.every((column) => column.name.toLowerCase() !== alias));
-  return { primary, rowid: quoted(rowid ?? primary[0] ?? "rowid") };
+  return { primary, rowid: quoted(rowidName(columns) ?? primary[0] ?? "rowid") };
 }

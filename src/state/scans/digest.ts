@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import type Database from "better-sqlite3";
 import { bytes, text, uint, Writer } from "../../base/codec.js";
 import { type ColumnRow, pragmaRows, type TableRow } from "../guards/pragma.js";
+import { rowidName, tableNames } from "../guards/schema.js";
 import { quoted } from "../guards/sql-tokens.js";
 
 /** Where replies are cut into chunks depends on when a replica committed. */
@@ -29,8 +30,7 @@ export function digestOf(native: Database.Database, progress: () => void = () =>
   };
   addRows("", "SELECT type, name, sql FROM sqlite_schema WHERE tbl_name NOT GLOB '_eropsar_*' ORDER BY type, name");
   const tables = new Map(pragmaRows<TableRow>(native, "table_list").map((table) => [table.name, table]));
-  const names = native.prepare<[], string>("SELECT name FROM sqlite_schema WHERE type = 'table' ORDER BY name");
-  for (const name of names.pluck().all()) {
+  for (const name of tableNames(native)) {
     const table = tables.get(name) as TableRow;
     const hashed = table.type === "shadow" ? !INDEX_SEGMENTS.test(table.name) : table.type === "table";
     if (hashed && !UNHASHED_TABLES.has(table.name)) addRows(table.name, queryOf(native, table));
@@ -42,7 +42,7 @@ function queryOf(native: Database.Database, table: TableRow): string {
   // table_info leaves out generated columns, which may need the service's functions.
   const columns = pragmaRows<ColumnRow>(native, "table_info", table.name);
   const names = columns.map(({ name }) => quoted(name));
-  const rowid = ["rowid", "_rowid_", "oid"].find((alias) => columns.every(({ name }) => name.toLowerCase() !== alias));
+  const rowid = rowidName(columns);
   const from = `FROM main.${quoted(table.name)} NOT INDEXED`;
   if (!table.wr && rowid !== undefined) return `SELECT ${rowid}, ${names} ${from} ORDER BY ${rowid}`;
   const key = columns.filter(({ pk }) => pk > 0).sort((a, b) => a.pk - b.pk);
